@@ -2,8 +2,8 @@ import { once } from 'node:events';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { DuckDBInstance } from '@duckdb/node-api';
-import { formatCount } from '../src/quality/format.ts';
-import { seededRandom } from '../src/simulator/random.ts';
+import { formatCount } from '../src/format.ts';
+import { seededRandom } from '../src/simulator/provider/random.ts';
 import { type Figure, jobFor, prepareRun, start, timed, withProvider } from './harness.ts';
 
 const ROWS = 100_000;

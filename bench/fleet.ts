@@ -3,12 +3,12 @@ import type { IncomingMessage } from 'node:http';
 import { join } from 'node:path';
 import type { JobDefinition } from '../src/job/job.ts';
 import { resolveJob } from '../src/job/resolve.ts';
-import { answerRows } from '../src/run/answer-rows.ts';
-import { type Context, withTask } from '../src/run/context.ts';
-import { withLocalContext } from '../src/run/local-context.ts';
-import { bindRows } from '../src/run/row-reader.ts';
-import { DynamoQuotaStore } from '../src/stores/dynamodb-quota-store.ts';
+import { withLocalContext } from '../src/steps/local/context.ts';
+import { DynamoQuotaStore } from '../src/stores/aws/dynamodb-quota-store.ts';
 import { columnOf } from '../src/table/columns.ts';
+import { answerRows } from '../src/worker/answer-rows.ts';
+import { type Context, withTask } from '../src/worker/context.ts';
+import { bindRows } from '../src/worker/row-reader.ts';
 import { withWorker } from '../src/worker/worker.ts';
 import { startDynalite } from '../test/support/dynalite.ts';
 

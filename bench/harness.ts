@@ -6,8 +6,8 @@ import { join, resolve } from 'node:path';
 import { createInterface } from 'node:readline';
 import { text } from 'node:stream/consumers';
 import type { JobDefinition } from '../src/job/job.ts';
-import type { Bill } from '../src/simulator/bill.ts';
-import type { SettingChanges } from '../src/simulator/settings.ts';
+import type { Bill } from '../src/simulator/provider/bill.ts';
+import type { SettingChanges } from '../src/simulator/provider/settings.ts';
 
 export const CLI = resolve(import.meta.dirname, '../dist/cli.js');
 const PROCESS_LIMIT_MS = 15 * 60_000;

@@ -2,7 +2,7 @@ import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { readChunks } from '../src/input/read.ts';
-import { FileStore } from '../src/stores/files.ts';
+import { FileStore } from '../src/stores/local/files.ts';
 import type { ObjectInfo } from '../src/stores/object-store.ts';
 import {
   CLI,

@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import type { SettingChanges } from '../src/simulator/settings.ts';
+import type { SettingChanges } from '../src/simulator/provider/settings.ts';
 import { pythonWith } from '../test/support/python.ts';
 import { jobFor, prepareRun, timed, withProvider } from './harness.ts';
 

@@ -1,5 +1,5 @@
 import { setTimeout } from 'node:timers/promises';
-import type { Bill } from '../src/simulator/bill.ts';
+import type { Bill } from '../src/simulator/provider/bill.ts';
 import { runFleet } from './fleet.ts';
 import { type Figure, jobFor, percent, prepareRun, shortMessage, timedRun, withProvider } from './harness.ts';
 

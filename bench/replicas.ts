@@ -1,9 +1,9 @@
 import { mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { run } from '../src/run/local.ts';
-import type { Progress } from '../src/run/progress.ts';
 import { startSimulator } from '../src/simulator/server.ts';
+import { run } from '../src/steps/local/run.ts';
+import type { Progress } from '../src/steps/progress.ts';
 import { type Figure, percent } from './harness.ts';
 
 /** Servers that answer `slots` calls at once and queue the rest: 320, 80 and 20 rows a second. */

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
+import { formatCount } from '../src/format.ts';
 import type { JobDefinition } from '../src/job/job.ts';
-import { formatCount } from '../src/quality/format.ts';
-import type { SettingChanges } from '../src/simulator/settings.ts';
+import type { SettingChanges } from '../src/simulator/provider/settings.ts';
 import { CLI, type Figure, jobFor, median, percent, prepareRun, timed, timedRun, withProvider } from './harness.ts';
 import { PEER, timePeer } from './peer.ts';
 

@@ -1,8 +1,8 @@
 import { AlreadyExistsException, CreateTableCommand, GlueClient, UpdateTableCommand } from '@aws-sdk/client-glue';
 import { readManifest } from '../src/output/manifest.ts';
-import type { Context } from '../src/run/context.ts';
-import { clientSettings } from '../src/stores/aws-client.ts';
-import { withRetries } from '../src/stores/aws-requests.ts';
+import { clientSettings } from '../src/stores/aws/client.ts';
+import { withRetries } from '../src/stores/aws/requests.ts';
+import type { Context } from '../src/worker/context.ts';
 import { glueTable } from './glue-table.ts';
 
 const client = new GlueClient(clientSettings());

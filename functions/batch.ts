@@ -1,6 +1,6 @@
-import { batch, cancelBatches } from '../src/run/batch.ts';
-import { advance, stop } from './rounds.ts';
-import { stepHandler } from './step.ts';
+import { batch, cancelBatches } from '../src/steps/batch/batch.ts';
+import { advance, stop } from './shared/rounds.ts';
+import { stepHandler } from './shared/step.ts';
 
 /** About ten minutes, which is as long as OpenAI may take to stop a batch. */
 const MAX_CANCEL_WAITS = 20;

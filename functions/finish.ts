@@ -3,14 +3,14 @@ import type { Job } from '../src/job/job.ts';
 import { resolveJob } from '../src/job/resolve.ts';
 import { runFile } from '../src/output/layout.ts';
 import type { Summary } from '../src/output/summary.ts';
-import type { Context } from '../src/run/context.ts';
-import { finish } from '../src/run/finish.ts';
-import type { RunRequest } from '../src/run/request.ts';
-import { addRunNote } from '../src/run/run-note.ts';
-import { bucket, contextFor, findJob, type Invocation, jobNamed, requestFor, settings } from './context.ts';
-import { startRun } from './executions.ts';
-import { logMetrics } from './log.ts';
-import type { Failure, State } from './state.ts';
+import { finish } from '../src/steps/finish/finish.ts';
+import type { RunRequest } from '../src/steps/request.ts';
+import { addRunNote } from '../src/steps/run-note.ts';
+import type { Context } from '../src/worker/context.ts';
+import { bucket, contextFor, findJob, type Invocation, jobNamed, requestFor, settings } from './shared/context.ts';
+import { startRun } from './shared/executions.ts';
+import { logMetrics } from './shared/log.ts';
+import type { Failure, State } from './shared/state.ts';
 
 interface FinishEvent {
   state: State;

@@ -2,7 +2,7 @@ import type { TableInput } from '@aws-sdk/client-glue';
 import type { Manifest } from '../src/output/manifest.ts';
 import { resultFields } from '../src/output/result-columns.ts';
 import { type ColumnType, columnTypeOf, type TypedField } from '../src/table/column-type.ts';
-import { sqlName } from './settings.ts';
+import { sqlName } from './shared/settings.ts';
 
 const HIVE_PARQUET = 'org.apache.hadoop.hive.ql.io.parquet';
 const MAX_NAME_BYTES = 255;

@@ -1,5 +1,5 @@
 import { InvalidInputError } from '../src/errors.ts';
-import { MAX_VARCHAR_BYTES } from './settings.ts';
+import { MAX_VARCHAR_BYTES } from './shared/settings.ts';
 
 const MAX_LAMBDA_REPLY_BYTES = 6 * 2 ** 20;
 

@@ -1,17 +1,17 @@
 import { InvalidInputError } from '../src/errors.ts';
-import { promptVersionOf } from '../src/ledger/key.ts';
-import type { RowResult } from '../src/output/row-result.ts';
-import { answerRows } from '../src/run/answer-rows.ts';
-import { type Context, withTask } from '../src/run/context.ts';
-import { openOutput, restoreSpend } from '../src/run/prepare-output.ts';
-import { bindRows } from '../src/run/row-reader.ts';
+import { openOutput, restoreSpend } from '../src/steps/split/prepare-output.ts';
 import { columnOf } from '../src/table/columns.ts';
+import type { RowResult } from '../src/table/row-result.ts';
 import type { Cell, Row } from '../src/table/value-type.ts';
+import { promptVersionOf } from '../src/tasks/key.ts';
+import { answerRows } from '../src/worker/answer-rows.ts';
+import { type Context, withTask } from '../src/worker/context.ts';
+import { bindRows } from '../src/worker/row-reader.ts';
 import { withWorker } from '../src/worker/worker.ts';
-import { contextFor, findJob, type Invocation, jobNamed, requestFor } from './context.ts';
-import { variable } from './environment.ts';
-import { log } from './log.ts';
 import { successReply } from './redshift-reply.ts';
+import { contextFor, findJob, type Invocation, jobNamed, requestFor } from './shared/context.ts';
+import { variable } from './shared/environment.ts';
+import { log } from './shared/log.ts';
 
 /** The fields of Redshift's payload that matter here. */
 interface UdfRequest {

@@ -1,8 +1,8 @@
-import { addRunNote } from '../src/run/run-note.ts';
-import { split } from '../src/run/split.ts';
-import { locate } from '../src/stores/s3-client.ts';
-import { advance } from './rounds.ts';
-import { stepHandler } from './step.ts';
+import { addRunNote } from '../src/steps/run-note.ts';
+import { split } from '../src/steps/split/split.ts';
+import { locate } from '../src/stores/aws/s3-client.ts';
+import { advance } from './shared/rounds.ts';
+import { stepHandler } from './shared/step.ts';
 
 /** As many as a summary keeps. */
 const MAX_NOTES = 20;

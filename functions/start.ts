@@ -1,11 +1,11 @@
 import { HeadObjectCommand, type HeadObjectOutput } from '@aws-sdk/client-s3';
 import { runIdFor, wasSubmitted } from '../src/aws/execution.ts';
 import { isIgnored } from '../src/input/discover.ts';
-import { statusOf, withRetries } from '../src/stores/aws-requests.ts';
-import { createS3Client } from '../src/stores/s3-client.ts';
-import { variable } from './environment.ts';
-import { startRun } from './executions.ts';
-import { log } from './log.ts';
+import { statusOf, withRetries } from '../src/stores/aws/requests.ts';
+import { createS3Client } from '../src/stores/aws/s3-client.ts';
+import { variable } from './shared/environment.ts';
+import { startRun } from './shared/executions.ts';
+import { log } from './shared/log.ts';
 
 interface ObjectCreated {
   detail: { object: { key: string; 'version-id'?: string } };

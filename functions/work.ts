@@ -1,8 +1,8 @@
-import type { ChunkPointer } from '../src/run/request.ts';
-import { work } from '../src/run/work.ts';
-import { advance } from './rounds.ts';
-import type { State } from './state.ts';
-import { stepHandler } from './step.ts';
+import type { ChunkPointer } from '../src/steps/request.ts';
+import { work } from '../src/steps/work/work.ts';
+import { advance } from './shared/rounds.ts';
+import type { State } from './shared/state.ts';
+import { stepHandler } from './shared/step.ts';
 
 type ChunkState = State & { pointer: ChunkPointer };
 

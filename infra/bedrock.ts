@@ -2,7 +2,7 @@ import { Stack, Validations } from 'aws-cdk-lib';
 import { type IGrantable, PolicyStatement, Role, ServicePrincipal } from 'aws-cdk-lib/aws-iam';
 import type { IBucket } from 'aws-cdk-lib/aws-s3';
 import type { Construct } from 'constructs';
-import { BATCH_FOLDER, bedrockModelOf } from '../functions/settings.ts';
+import { BATCH_FOLDER, bedrockModelOf } from '../functions/shared/settings.ts';
 import type { Job } from '../src/job/job.ts';
 import { grant, grantFolders } from './functions.ts';
 

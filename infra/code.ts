@@ -3,9 +3,9 @@ import { join } from 'node:path';
 import { Stage } from 'aws-cdk-lib';
 import { Code } from 'aws-cdk-lib/aws-lambda';
 import type { Construct } from 'constructs';
-import { SETTINGS_FILE, type Settings } from '../functions/settings.ts';
+import { SETTINGS_FILE, type Settings } from '../functions/shared/settings.ts';
 import { EnvironmentError, InvalidInputError, messageOf } from '../src/errors.ts';
-import { bundleModule } from '../src/providers/module-bundle.ts';
+import { bundleModule } from '../src/tasks/module/module-bundle.ts';
 
 /** The same path from infra/ and from dist/. */
 const HANDLERS = join(import.meta.dirname, '../dist/handlers');

@@ -14,7 +14,7 @@ import type { IBucket } from 'aws-cdk-lib/aws-s3';
 import type { ISecret } from 'aws-cdk-lib/aws-secretsmanager';
 import type { IQueue } from 'aws-cdk-lib/aws-sqs';
 import { Construct } from 'constructs';
-import type { Variables } from '../functions/settings.ts';
+import type { Variables } from '../functions/shared/settings.ts';
 import { FOLDERS } from '../src/aws/deployment.ts';
 import type { RowcallProps } from './props.ts';
 

@@ -1,12 +1,12 @@
 import { Token } from 'aws-cdk-lib';
-import { bedrockModelOf, type DeployedJob, sqlName } from '../functions/settings.ts';
+import { bedrockModelOf, type DeployedJob, sqlName } from '../functions/shared/settings.ts';
 import { InvalidInputError } from '../src/errors.ts';
 import { isStandardSchema, type Job } from '../src/job/job.ts';
 import { readJobFile } from '../src/job/load.ts';
 import { resolveJob } from '../src/job/resolve.ts';
 import { placeholdersOf } from '../src/job/template.ts';
-import { targetOf } from '../src/providers/presets.ts';
 import { compileSchema } from '../src/schema/compile.ts';
+import { targetOf } from '../src/tasks/model/providers/presets.ts';
 import type { RowcallJob } from './props.ts';
 
 /** Reads the construct's jobs, and refuses at synthesis what could only fail once deployed. */

@@ -17,7 +17,7 @@ import { Topic } from 'aws-cdk-lib/aws-sns';
 import type { IQueue } from 'aws-cdk-lib/aws-sqs';
 import type { IStateMachine } from 'aws-cdk-lib/aws-stepfunctions';
 import { Construct } from 'constructs';
-import { METRIC_NAMESPACE, type MetricName } from '../functions/settings.ts';
+import { METRIC_NAMESPACE, type MetricName } from '../functions/shared/settings.ts';
 import type { Functions } from './functions.ts';
 
 interface MonitoringProps {

@@ -5,7 +5,7 @@ import type { IBucket } from 'aws-cdk-lib/aws-s3';
 import * as sfn from 'aws-cdk-lib/aws-stepfunctions';
 import { CallAwsService, LambdaInvoke } from 'aws-cdk-lib/aws-stepfunctions-tasks';
 import { Construct } from 'constructs';
-import type { State } from '../functions/state.ts';
+import type { State } from '../functions/shared/state.ts';
 import { FOLDERS } from '../src/aws/deployment.ts';
 import { FAILED } from '../src/aws/execution.ts';
 import { type Functions, MAX_TIMEOUT } from './functions.ts';

@@ -3,7 +3,7 @@ import { CfnDatabase } from 'aws-cdk-lib/aws-glue';
 import { CompositePrincipal, type IGrantable, Role, ServicePrincipal } from 'aws-cdk-lib/aws-iam';
 import type { IBucket } from 'aws-cdk-lib/aws-s3';
 import type { Construct } from 'constructs';
-import { type DeployedJob, MAX_VARCHAR_BYTES, sqlName, type Variables } from '../functions/settings.ts';
+import { type DeployedJob, MAX_VARCHAR_BYTES, sqlName, type Variables } from '../functions/shared/settings.ts';
 import { FOLDERS } from '../src/aws/deployment.ts';
 import { InvalidInputError } from '../src/errors.ts';
 import type { Job } from '../src/job/job.ts';

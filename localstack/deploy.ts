@@ -6,7 +6,7 @@ import { promisify } from 'node:util';
 import { PutSecretValueCommand, SecretsManagerClient } from '@aws-sdk/client-secrets-manager';
 import { DEFAULT_STACK, type Deployment } from '../src/aws/deployment.ts';
 import { EnvironmentError } from '../src/errors.ts';
-import { clientSettings } from '../src/stores/aws-client.ts';
+import { clientSettings } from '../src/stores/aws/client.ts';
 import { clientEnvironment } from './start.ts';
 
 const CDK = createRequire(import.meta.url).resolve('aws-cdk/bin/cdk');

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import type { RunRequest } from '../run/request.ts';
+import type { RunRequest } from '../steps/request.ts';
 import { FOLDERS } from './deployment.ts';
 
 /** The state machine's whole input. */

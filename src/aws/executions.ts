@@ -7,8 +7,8 @@ import {
   StopExecutionCommand,
 } from '@aws-sdk/client-sfn';
 import { InvalidInputError } from '../errors.ts';
-import { clientSettings } from '../stores/aws-client.ts';
-import { withRetries } from '../stores/aws-requests.ts';
+import { clientSettings } from '../stores/aws/client.ts';
+import { withRetries } from '../stores/aws/requests.ts';
 import { type ExecutionInput, executionName } from './execution.ts';
 
 export interface Execution {

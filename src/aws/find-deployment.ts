@@ -1,7 +1,7 @@
 import { CloudFormationClient, DescribeStacksCommand, type Output } from '@aws-sdk/client-cloudformation';
 import { InvalidInputError } from '../errors.ts';
-import { clientSettings } from '../stores/aws-client.ts';
-import { withRetries } from '../stores/aws-requests.ts';
+import { clientSettings } from '../stores/aws/client.ts';
+import { withRetries } from '../stores/aws/requests.ts';
 import { parseDocument } from '../stores/documents.ts';
 import { DEPLOYMENT_OUTPUT, type Deployment } from './deployment.ts';
 

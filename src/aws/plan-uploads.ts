@@ -1,7 +1,7 @@
 import { dirname, resolve, sep } from 'node:path';
 import { InvalidInputError } from '../errors.ts';
 import { findSources } from '../input/discover.ts';
-import type { SourceFile } from '../input/source.ts';
+import type { SourceFile } from '../input/rows/source.ts';
 import type { ObjectInfo, ObjectStore } from '../stores/object-store.ts';
 import { isS3, joinUri } from '../stores/uri.ts';
 

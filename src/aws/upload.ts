@@ -3,9 +3,9 @@ import { HeadObjectCommand, type S3Client } from '@aws-sdk/client-s3';
 import { Upload } from '@aws-sdk/lib-storage';
 import pMap from 'p-map';
 import { InvalidInputError, ObjectChangedError } from '../errors.ts';
-import { explain, statusOf } from '../stores/aws-requests.ts';
+import { explain, statusOf } from '../stores/aws/requests.ts';
+import { createS3Client, locate } from '../stores/aws/s3-client.ts';
 import type { ObjectInfo, ObjectStore } from '../stores/object-store.ts';
-import { createS3Client, locate } from '../stores/s3-client.ts';
 import { submitMark } from './execution.ts';
 import type { UploadPlan } from './plan-uploads.ts';
 

@@ -1,6 +1,6 @@
-import { decodeEntry, type Entry, encodeEntry } from '../ledger/entry.ts';
-import type { RowError } from '../output/row-result.ts';
 import type { Ledger } from '../stores/ledger.ts';
+import type { RowError } from '../table/row-result.ts';
+import { decodeEntry, type Entry, encodeEntry } from '../worker/entry.ts';
 import type { Candidate } from './draft.ts';
 import type { BatchContext } from './open.ts';
 

@@ -1,4 +1,4 @@
-import { BatchApiError } from './client.ts';
+import { BatchApiError } from './apis/client.ts';
 import { close, follow, isOpen } from './follow.ts';
 import type { BatchContext } from './open.ts';
 import { type BatchRecord, changeRecord, readRecord } from './records.ts';

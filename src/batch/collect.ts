@@ -1,11 +1,11 @@
 import pMap from 'p-map';
-import { type Entry, encodeEntry } from '../ledger/entry.ts';
-import type { RowError } from '../output/row-result.ts';
-import { mayBeAboutFormat } from '../providers/codec.ts';
-import type { Outcome } from '../providers/task.ts';
 import { readDocument } from '../stores/documents.ts';
+import type { RowError } from '../table/row-result.ts';
+import { mayBeAboutFormat } from '../tasks/model/codec.ts';
+import type { Outcome } from '../tasks/task.ts';
+import { type Entry, encodeEntry } from '../worker/entry.ts';
 import { ErrorRate } from '../worker/error-rate.ts';
-import type { RowReply } from './api.ts';
+import type { RowReply } from './apis/api.ts';
 import { type Attempt, exhausted, readAttempts, withAttempt, writeAttempt } from './attempts.ts';
 import type { BatchContext } from './open.ts';
 import { type BatchRecord, keyIn, type Payers, payersFile } from './records.ts';

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import pMap from 'p-map';
-import { decodeEntry, isWorthRetrying } from '../ledger/entry.ts';
 import type { Claim } from '../stores/ledger.ts';
+import { decodeEntry, isWorthRetrying } from '../worker/entry.ts';
 import type { Question } from '../worker/question.ts';
 import type { BatchContext } from './open.ts';
 import { ownerOf, rowIdOf } from './records.ts';

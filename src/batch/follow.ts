@@ -1,5 +1,5 @@
-import type { BatchStatus } from './api.ts';
-import { BatchApiError } from './client.ts';
+import type { BatchStatus } from './apis/api.ts';
+import { BatchApiError } from './apis/client.ts';
 import { collect } from './collect.ts';
 import { settleFunds } from './funds.ts';
 import type { BatchContext } from './open.ts';

@@ -1,5 +1,5 @@
-import { readNote, updateNote } from '../quota/notes.ts';
-import { type Account, accountAt, accountName, heldByOthers, report, spentUnder } from '../quota/spend.ts';
+import { type Account, accountAt, accountName, heldByOthers, report, spentUnder } from '../budget/spend.ts';
+import { readNote, updateNote } from '../stores/notes.ts';
 import type { BatchContext } from './open.ts';
 import { BATCH_LIFE_MS, type BatchRecord, ownerOf } from './records.ts';
 

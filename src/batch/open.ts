@@ -1,16 +1,16 @@
+import { type Pricing, pricingFor } from '../budget/pricing.ts';
 import { InvalidInputError } from '../errors.ts';
 import { canonicalJson, digest } from '../hash.ts';
-import { ModelTask } from '../providers/model-task.ts';
-import type { Task } from '../providers/task.ts';
-import type { Context } from '../run/context.ts';
-import { type Pricing, pricingFor } from '../worker/pricing.ts';
-import type { BatchApi } from './api.ts';
+import { ModelTask } from '../tasks/model/model-task.ts';
+import type { Task } from '../tasks/task.ts';
+import type { Context } from '../worker/context.ts';
 import { anthropicBatches } from './apis/anthropic.ts';
+import type { BatchApi } from './apis/api.ts';
 import { bedrockBatches, toBedrockControlPlane } from './apis/bedrock.ts';
+import { BatchClient, type Readdress } from './apis/client.ts';
 import { geminiBatches, toNativeGemini } from './apis/gemini.ts';
 import { nativeParameters } from './apis/gemini-format.ts';
 import { openAiBatches } from './apis/openai.ts';
-import { BatchClient, type Readdress } from './client.ts';
 
 /** A step's context, with the job's Batch API. */
 export interface BatchContext extends Context {

@@ -1,10 +1,10 @@
 import { metadataFolder } from '../output/layout.ts';
-import { type QuotaContext, readNote, updateNote } from '../quota/notes.ts';
 import type { WayName } from '../schema/answer-format.ts';
 import type { Versioned } from '../stores/documents.ts';
+import { type QuotaContext, readNote, updateNote } from '../stores/notes.ts';
 import type { QuotaStore } from '../stores/quota-store.ts';
 import { joinUri } from '../stores/uri.ts';
-import type { Intent } from './api.ts';
+import type { Intent } from './apis/api.ts';
 
 const OWNER_PREFIX = 'batch:';
 /** The longest that a provider keeps results. Until then a batch holds its keys and its part of the budget. */

@@ -1,6 +1,6 @@
 import { writeDocument } from '../stores/documents.ts';
-import { sendingMs } from './api.ts';
-import { BatchApiError } from './client.ts';
+import { sendingMs } from './apis/api.ts';
+import { BatchApiError } from './apis/client.ts';
 import type { Draft } from './draft.ts';
 import { close, confirm } from './follow.ts';
 import { holdFunds } from './funds.ts';

@@ -1,7 +1,7 @@
 import { digest } from '../hash.ts';
-import { readNote, updateNote } from '../quota/notes.ts';
 import type { Versioned } from '../stores/documents.ts';
-import { CLOCK_SKEW_MS, type Intent } from './api.ts';
+import { readNote, updateNote } from '../stores/notes.ts';
+import { CLOCK_SKEW_MS, type Intent } from './apis/api.ts';
 import type { BatchContext } from './open.ts';
 
 // Where batches carry no name, all jobs take turns to create one, so that an unclaimed batch has one possible owner.

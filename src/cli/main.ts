@@ -1,18 +1,18 @@
 #!/usr/bin/env node
 import { Command, CommanderError } from 'commander';
 import packageJson from '../../package.json' with { type: 'json' };
-import { addAwsCommand } from './aws/command.ts';
-import { addCancelCommand } from './cancel.ts';
-import { addEstimateCommand } from './estimate.ts';
-import { addEvalCommand } from './eval.ts';
-import { EXIT } from './exit.ts';
-import { examples } from './flags.ts';
-import { addReportCommand } from './report.ts';
-import { addRunCommand } from './run.ts';
-import { addShowCommand } from './show.ts';
-import { addSimulateCommand } from './simulate.ts';
-import { addSqlCommand } from './sql.ts';
-import { printable } from './terminal.ts';
+import { addAwsCommand } from './commands/aws/command.ts';
+import { addCancelCommand } from './commands/cancel.ts';
+import { addEstimateCommand } from './commands/estimate.ts';
+import { addEvalCommand } from './commands/eval.ts';
+import { examples } from './commands/flags.ts';
+import { addReportCommand } from './commands/report.ts';
+import { addRunCommand } from './commands/run.ts';
+import { addShowCommand } from './commands/show.ts';
+import { addSimulateCommand } from './commands/simulate.ts';
+import { addSqlCommand } from './commands/sql.ts';
+import { EXIT } from './terminal/exit.ts';
+import { printable } from './terminal/terminal.ts';
 
 const program = new Command('rowcall')
   .description('Call an LLM, an HTTP API or a function once for every row of a dataset.')

@@ -1,7 +1,7 @@
+import { writeParquet } from '../parquet/write-parquet.ts';
 import type { ObjectStore } from '../stores/object-store.ts';
 import { joinUri } from '../stores/uri.ts';
 import type { ColumnType } from '../table/column-type.ts';
-import { writeParquet } from '../table/write-parquet.ts';
 import type { Snapshot } from './actions.ts';
 import { logFile } from './log.ts';
 

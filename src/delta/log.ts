@@ -1,8 +1,8 @@
 import { pMapIterable } from 'p-map';
 import { InvalidInputError, messageOf } from '../errors.ts';
+import { readPart } from '../parquet/part.ts';
 import type { ObjectStore } from '../stores/object-store.ts';
 import { joinUri, nameOf } from '../stores/uri.ts';
-import { readPart } from '../table/part.ts';
 import { type Action, applyActions, type Snapshot } from './actions.ts';
 
 const COMMIT = /^(\d{20})\.json$/;

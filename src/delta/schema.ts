@@ -1,6 +1,4 @@
-import { resultFields } from '../output/result-columns.ts';
-import { type ColumnType, columnTypeOf, describeType, type ScalarType, type TypedField } from '../table/column-type.ts';
-import type { Field } from '../table/value-type.ts';
+import { type ColumnType, describeType, type ScalarType, type TypedField } from '../table/column-type.ts';
 
 type DeltaType =
   | string
@@ -49,10 +47,6 @@ function fromDelta(type: DeltaType): ColumnType {
     default:
       throw new Error(`the type ${(type as { type: unknown }).type} is unknown`);
   }
-}
-
-export function addedColumns(results: Field[]): TypedField[] {
-  return results.flatMap(resultFields).map(({ name, type }) => ({ name, type: columnTypeOf(type) }));
 }
 
 export function schemaString(columns: TypedField[]): string {

@@ -1,9 +1,9 @@
-import { encodeCellChunk } from '../table/chunk.ts';
+import { encodeCellChunk } from '../parquet/chunk.ts';
 import { columnOf } from '../table/columns.ts';
 import type { Cell } from '../table/value-type.ts';
-import type { Batch } from './batch.ts';
-import { type CellType, commonType } from './cell-type.ts';
-import type { SourceFile, SplitChunk, SplitOptions } from './source.ts';
+import type { Batch } from './rows/batch.ts';
+import { type CellType, commonType } from './rows/cell-type.ts';
+import type { SourceFile, SplitChunk, SplitOptions } from './rows/source.ts';
 
 export interface ChunkCursor {
   /** The `restart` of the batch in which the chunk ended, and the rows from there that are in chunks already. */

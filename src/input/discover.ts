@@ -1,9 +1,9 @@
 import { sep } from 'node:path';
-import { findTables, refuseTableFiles } from '../delta/find.ts';
 import { InvalidInputError } from '../errors.ts';
 import type { ObjectInfo, ObjectStore } from '../stores/object-store.ts';
 import { isS3, joinUri, toUri } from '../stores/uri.ts';
-import type { SourceFile } from './source.ts';
+import { findTables, refuseTableFiles } from './find-tables.ts';
+import type { SourceFile } from './rows/source.ts';
 
 const WILDCARD = /[*?[{]/;
 const PIPE = /^(-|\/dev\/stdin|\/(dev|proc\/self)\/fd\/\d+)$/;

@@ -1,6 +1,6 @@
 import { nameOf } from '../stores/uri.ts';
-import { type ReaderOptions, refusal } from './batch.ts';
-import { namesAll } from './header.ts';
+import { type ReaderOptions, refusal } from './rows/batch.ts';
+import { namesAll } from './rows/header.ts';
 import { LINE_BREAK } from './text/lines.ts';
 import { TXT_COLUMN } from './txt.ts';
 

@@ -1,13 +1,13 @@
 import { partitionValue } from '../delta/partition.ts';
 import { InvalidInputError, messageOf } from '../errors.ts';
+import { ColumnError, openParquet, type ParquetFile } from '../parquet/read-parquet.ts';
+import { writeParquet } from '../parquet/write-parquet.ts';
 import type { ObjectStore } from '../stores/object-store.ts';
 import type { Column } from '../table/columns.ts';
 import { convertValues } from '../table/convert.ts';
-import { ColumnError, openParquet, type ParquetFile } from '../table/read-parquet.ts';
-import { writeParquet } from '../table/write-parquet.ts';
-import { readRange } from './bytes.ts';
-import { MAX_COLUMNS, sizeText } from './limits.ts';
-import type { SourceFile, SplitChunk, SplitOptions } from './source.ts';
+import { readRange } from './rows/bytes.ts';
+import { MAX_COLUMNS, sizeText } from './rows/limits.ts';
+import type { SourceFile, SplitChunk, SplitOptions } from './rows/source.ts';
 
 /** Room for a document or an image in a binary column. */
 const MAX_ROW_BYTES = 64 * 1024 ** 2;

@@ -1,12 +1,12 @@
 import type { ObjectInfo, ObjectStore } from '../stores/object-store.ts';
-import { type Batch, type ReaderOptions, refusal } from './batch.ts';
-import { ByteReader, gunzip, readRange } from './bytes.ts';
 import { type ChunkCursor, toChunks } from './chunks.ts';
 import type { CsvState } from './csv/read.ts';
 import { type Container, containerOf, SIGNATURE_BYTES, type TextFormat, textFormatOf } from './format.ts';
-import { type JsonState, readJson } from './json.ts';
-import { MAX_GZIP_BYTES, sizeText } from './limits.ts';
-import type { SourceFile, SplitChunk, SplitOptions } from './source.ts';
+import { type JsonState, readJson } from './json/read.ts';
+import { type Batch, type ReaderOptions, refusal } from './rows/batch.ts';
+import { ByteReader, gunzip, readRange } from './rows/bytes.ts';
+import { MAX_GZIP_BYTES, sizeText } from './rows/limits.ts';
+import type { SourceFile, SplitChunk, SplitOptions } from './rows/source.ts';
 import { type TextPosition, TextReader } from './text/text-reader.ts';
 import { readTxt } from './txt.ts';
 

@@ -1,5 +1,5 @@
-import type { Batch } from './batch.ts';
-import { isFilled } from './header.ts';
+import type { Batch } from './rows/batch.ts';
+import { isFilled } from './rows/header.ts';
 import { LINE_BREAK, startOfLine } from './text/lines.ts';
 import type { TextReader } from './text/text-reader.ts';
 

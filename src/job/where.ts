@@ -1,7 +1,7 @@
 import { type ASTNode, Environment, type ParseResult } from '@marcbachmann/cel-js';
 import { InvalidInputError, messageOf } from '../errors.ts';
-import type { RowError } from '../output/row-result.ts';
 import type { ColumnType, TypedField } from '../table/column-type.ts';
+import type { RowError } from '../table/row-result.ts';
 import type { Cell, Row } from '../table/value-type.ts';
 import { matchColumn } from './template.ts';
 import { OPERATIONS, toCel, UNKNOWN } from './where-values.ts';

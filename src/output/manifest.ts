@@ -65,6 +65,6 @@ export async function listParts(objects: ObjectStore, out: string): Promise<Part
     const part = parsePartFile(uri);
     if (part && uri === joinUri(out, nameOf(uri)) && uri.endsWith('.parquet')) parts.push(part);
   }
-  if (hasLog) parts = await (await import('../delta/parts.ts')).withoutReplaced(objects, out, parts);
+  if (hasLog) parts = await (await import('./delta-parts.ts')).withoutReplaced(objects, out, parts);
   return parts.sort((a, b) => (a.uri < b.uri ? -1 : 1));
 }

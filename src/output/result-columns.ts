@@ -1,5 +1,6 @@
+import { columnTypeOf, type TypedField } from '../table/column-type.ts';
+import type { RowError, RowMeta, RowResult } from '../table/row-result.ts';
 import type { Field, ValueType } from '../table/value-type.ts';
-import type { RowError, RowMeta, RowResult } from './row-result.ts';
 
 function struct<T>(types: Record<keyof T, ValueType>): ValueType {
   return { struct: Object.entries<ValueType>(types).map(([name, type]) => ({ name, type })) };
@@ -52,4 +53,8 @@ export function fromColumns([values = [], statuses = [], errors = [], metas = []
     meta,
     calls: meta.attempts,
   }));
+}
+
+export function addedColumns(results: Field[]): TypedField[] {
+  return results.flatMap(resultFields).map(({ name, type }) => ({ name, type: columnTypeOf(type) }));
 }

@@ -1,6 +1,7 @@
-import type { Rates } from '../providers/task.ts';
-import type { Review } from '../quality/review.ts';
+import type { Drift } from '../drift/drift.ts';
+import type { Distribution } from '../stats/distribution.ts';
 import type { Versioned } from '../stores/documents.ts';
+import type { Rates } from '../tasks/task.ts';
 import type { Tally } from './tally.ts';
 
 /** What a run did. A resumed run's figures include its earlier commands. `fields` and `drift` need processed rows. */
@@ -24,4 +25,13 @@ export interface Summary extends Versioned, Tally, Partial<Review> {
   /** The quota, per minute, as configured or learned. */
   rates?: Rates;
   notes: string[];
+}
+
+/** What a review adds to a run's summary. */
+export interface Review {
+  /** Error rows, as a share of ok and error rows. */
+  error_rate: number;
+  fields: Record<string, Distribution>;
+  /** Empty when nothing moved. */
+  drift: Drift[];
 }

@@ -1,4 +1,4 @@
-import type { RowResult } from './row-result.ts';
+import type { RowResult } from '../table/row-result.ts';
 
 /** The sums over some rows. Calls, tokens and cost count only what the run itself paid for. */
 export interface Tally {

@@ -1,4 +1,4 @@
-import { socketAllowance } from '../sockets.ts';
+import { socketAllowance } from '../net/sockets.ts';
 
 const DEFAULT_INITIAL = 256;
 const DEFAULT_MAX = 4096;

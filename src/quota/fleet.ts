@@ -1,5 +1,5 @@
 import type { Job } from '../job/job.ts';
-import type { Rates } from '../providers/task.ts';
+import type { Rates } from '../tasks/task.ts';
 
 export const DEFAULT_MAX_WORKERS = 50;
 

@@ -1,6 +1,6 @@
 import { sleep } from '../clock.ts';
-import type { Rates, Reply } from '../providers/task.ts';
-import type { QuotaContext } from './notes.ts';
+import type { QuotaContext } from '../stores/notes.ts';
+import type { Rates, Reply } from '../tasks/task.ts';
 import { currentRates, DIMENSIONS, knownRates, LONGEST_WAIT_MS } from './pace.ts';
 import { differ, SharedPace } from './shared-pace.ts';
 import { NO_DEMAND, planSlice } from './slice.ts';

@@ -1,6 +1,6 @@
 import type { Job } from '../job/job.ts';
-import type { Rates, Task } from '../providers/task.ts';
 import type { Versioned } from '../stores/documents.ts';
+import type { Rates, Task } from '../tasks/task.ts';
 
 /** What the workers on one quota have learned about it. It is the bucket's note. */
 export interface Pace extends Versioned {

@@ -1,5 +1,5 @@
 import type { Versioned } from '../stores/documents.ts';
-import { type QuotaContext, updateNote } from './notes.ts';
+import { type QuotaContext, updateNote } from '../stores/notes.ts';
 
 /** Until when each worker holds its seat. */
 interface Seats extends Versioned {

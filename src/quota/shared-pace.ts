@@ -1,7 +1,7 @@
-import type { Rates } from '../providers/task.ts';
 import { parseDocument } from '../stores/documents.ts';
+import { type QuotaContext, updateNote } from '../stores/notes.ts';
 import type { Note } from '../stores/quota-store.ts';
-import { type QuotaContext, updateNote } from './notes.ts';
+import type { Rates } from '../tasks/task.ts';
 import { ADVERTISED_LIFE_MS, DIMENSIONS, type Pace } from './pace.ts';
 import type { Remedy } from './throttles.ts';
 

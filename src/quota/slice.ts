@@ -1,4 +1,4 @@
-import type { Rates } from '../providers/task.ts';
+import type { Rates } from '../tasks/task.ts';
 import { DIMENSIONS } from './pace.ts';
 import type { Demand } from './tokens.ts';
 

@@ -1,4 +1,4 @@
-import type { Rates, TokenRule, Usage } from '../providers/task.ts';
+import type { Rates, TokenRule, Usage } from '../tasks/task.ts';
 
 /** What a call takes from each dimension of a quota. */
 export type Demand = Required<Rates>;

@@ -9,12 +9,12 @@ import { bedrockBatchApi } from './batch/bedrock.ts';
 import { geminiBatchApi } from './batch/gemini.ts';
 import { openAiBatchApi } from './batch/openai.ts';
 import { BatchQueue } from './batch/queue.ts';
-import type { Bill } from './bill.ts';
-import { type HttpReply, type HttpRequest, parseJson, Refusal } from './dialect.ts';
 import { openAi } from './dialects/openai.ts';
-import { Provider } from './provider.ts';
-import { dialectOf } from './routes.ts';
-import type { SettingChanges } from './settings.ts';
+import { dialectOf } from './dialects/routes.ts';
+import type { Bill } from './provider/bill.ts';
+import { type HttpReply, type HttpRequest, parseJson, Refusal } from './provider/dialect.ts';
+import { Provider } from './provider/provider.ts';
+import type { SettingChanges } from './provider/settings.ts';
 
 const HOST = '127.0.0.1';
 /** The largest request that any provider takes: a batch for Anthropic. */
@@ -48,7 +48,7 @@ export async function startSimulator(options: SimulatorOptions = {}): Promise<Si
     ...openAiBatchApi(queue),
     ...anthropicBatchApi(queue),
     ...geminiBatchApi(queue),
-    ...bedrockBatchApi(queue, async () => objects ?? new (await import('../stores/s3.ts')).S3Store()),
+    ...bedrockBatchApi(queue, async () => objects ?? new (await import('../stores/aws/s3.ts')).S3Store()),
   ];
 
   async function route(request: HttpRequest, hasLeft: () => boolean): Promise<HttpReply | undefined> {

@@ -1,18 +1,18 @@
+import { pricingFor } from '../budget/pricing.ts';
 import { InvalidInputError } from '../errors.ts';
-import { parseExactly } from '../input/json-object.ts';
+import { parseExactly } from '../input/json/object.ts';
 import type { Job, JobDefinition } from '../job/job.ts';
 import { resolveJob } from '../job/resolve.ts';
-import { promptVersionOf } from '../ledger/key.ts';
-import type { RowResult } from '../output/row-result.ts';
 import { countRow, emptyTally } from '../output/tally.ts';
-import type { Task } from '../providers/task.ts';
-import { answerRows } from '../run/answer-rows.ts';
-import { type Context, withTask } from '../run/context.ts';
-import { type LocalOptions, withLocalContext } from '../run/local-context.ts';
-import { bindRows } from '../run/row-reader.ts';
+import { type LocalOptions, withLocalContext } from '../steps/local/context.ts';
 import { columnOf } from '../table/columns.ts';
+import type { RowResult } from '../table/row-result.ts';
 import type { Row, ValueType } from '../table/value-type.ts';
-import { pricingFor } from '../worker/pricing.ts';
+import { promptVersionOf } from '../tasks/key.ts';
+import type { Task } from '../tasks/task.ts';
+import { answerRows } from '../worker/answer-rows.ts';
+import { type Context, withTask } from '../worker/context.ts';
+import { bindRows } from '../worker/row-reader.ts';
 import { withWorker } from '../worker/worker.ts';
 
 /** The query stopped before it had all its answers. Those it has are in the ledger. */

@@ -1,4 +1,4 @@
-import { parseExactly } from '../input/json-object.ts';
+import { parseExactly } from '../input/json/object.ts';
 import { ExactNumber, type Row } from '../table/value-type.ts';
 import type { Database } from './database.ts';
 import { RESULT_TABLE } from './plan.ts';

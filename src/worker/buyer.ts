@@ -1,6 +1,6 @@
 import { sleep } from '../clock.ts';
-import { decodeEntry, encodeEntry, isWorthRetrying } from '../ledger/entry.ts';
 import type { Claim, Ledger } from '../stores/ledger.ts';
+import { decodeEntry, encodeEntry, isWorthRetrying } from './entry.ts';
 import { entriesOf, type Purchase } from './purchase.ts';
 import type { Outcome, Question } from './question.ts';
 import { type CallerParts, RetriedCall } from './retried-call.ts';

@@ -1,4 +1,4 @@
-import type { RowError } from '../output/row-result.ts';
+import type { RowError } from '../table/row-result.ts';
 
 const DEFAULT_RATE = 0.5;
 const DEFAULT_MIN_ERRORS = 100;

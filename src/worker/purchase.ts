@@ -1,5 +1,5 @@
-import type { Entry } from '../ledger/entry.ts';
-import type { Reply, Usage } from '../providers/task.ts';
+import type { Reply, Usage } from '../tasks/task.ts';
+import type { Entry } from './entry.ts';
 
 /** The last reply to a group of questions, with what all its attempts came to. */
 export interface Purchase {

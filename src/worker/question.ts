@@ -1,5 +1,5 @@
-import type { Entry } from '../ledger/entry.ts';
-import type { Call } from '../providers/task.ts';
+import type { Call } from '../tasks/task.ts';
+import type { Entry } from './entry.ts';
 
 /** One row's request on its way through the ledger and, unless it is known there, to the provider. */
 export interface Question extends Call {

@@ -1,15 +1,15 @@
 import pRetry from 'p-retry';
 import { sleep } from '../clock.ts';
+import { backoffMs } from '../endpoint/backoff.ts';
+import { REAL_OUTAGE_MS, type Sending, type Transient } from '../endpoint/health.ts';
+import { type Exchange, type SenderParts, sendOnce } from '../endpoint/sender.ts';
 import type { Job } from '../job/job.ts';
-import type { RowError } from '../output/row-result.ts';
-import type { Reply, Usage } from '../providers/task.ts';
 import { roughTokens } from '../quota/tokens.ts';
-import { backoffMs } from './backoff.ts';
+import type { RowError } from '../table/row-result.ts';
+import type { Reply, Usage } from '../tasks/task.ts';
 import type { ErrorRate } from './error-rate.ts';
-import { REAL_OUTAGE_MS, type Sending, type Transient } from './health.ts';
 import type { Purchase } from './purchase.ts';
 import type { Question } from './question.ts';
-import { type Exchange, type SenderParts, sendOnce } from './sender.ts';
 
 export interface CallerParts extends SenderParts {
   job: Job;

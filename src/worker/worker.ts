@@ -1,19 +1,19 @@
 import { randomUUID } from 'node:crypto';
+import { Budget } from '../budget/budget.ts';
+import { type Pricing, pricingFor } from '../budget/pricing.ts';
+import { accountName } from '../budget/spend.ts';
 import { sleep } from '../clock.ts';
-import type { Task } from '../providers/task.ts';
-import { Budget } from '../quota/budget.ts';
+import { Health } from '../endpoint/health.ts';
+import { Stop } from '../endpoint/stop.ts';
+import { socketAllowance } from '../net/sockets.ts';
 import { Concurrency } from '../quota/concurrency.ts';
 import { Limiter } from '../quota/limiter.ts';
 import { bucketName, configuredRates } from '../quota/pace.ts';
-import { accountName } from '../quota/spend.ts';
 import { TokenMeter } from '../quota/tokens.ts';
-import type { Context } from '../run/context.ts';
-import { socketAllowance } from '../sockets.ts';
+import type { Task } from '../tasks/task.ts';
 import { Buyer, type BuyerParts } from './buyer.ts';
+import type { Context } from './context.ts';
 import { ErrorRate } from './error-rate.ts';
-import { Health } from './health.ts';
-import { type Pricing, pricingFor } from './pricing.ts';
-import { Stop } from './stop.ts';
 
 const PRICES_AFTER_MS = 250;
 const TICK_MS = 1000;

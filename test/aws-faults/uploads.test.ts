@@ -1,8 +1,8 @@
 import pMap from 'p-map';
 import { expect, test } from 'vitest';
 import { findSources } from '../../src/input/discover.ts';
-import { run } from '../../src/run/local.ts';
-import { split } from '../../src/run/split.ts';
+import { run } from '../../src/steps/local/run.ts';
+import { split } from '../../src/steps/split/split.ts';
 import { scratchFolder } from '../support/scratch.ts';
 import { expectAnswered, gate, holdBack, texts, useCloud } from './cloud.ts';
 

@@ -1,8 +1,8 @@
 import { expect, test, vi } from 'vitest';
-import { finish } from '../../src/run/finish.ts';
-import { pauseRun } from '../../src/run/run-note.ts';
-import { split } from '../../src/run/split.ts';
-import { work } from '../../src/run/work.ts';
+import { finish } from '../../src/steps/finish/finish.ts';
+import { pauseRun } from '../../src/steps/run-note.ts';
+import { split } from '../../src/steps/split/split.ts';
+import { work } from '../../src/steps/work/work.ts';
 import { expectAnswered, gate, holdBack, LEASES_MS, texts, useCloud } from './cloud.ts';
 
 const openCloud = useCloud();

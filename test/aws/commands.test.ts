@@ -3,7 +3,7 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test, vi } from 'vitest';
 import { Executions } from '../../src/aws/executions.ts';
-import { S3Store } from '../../src/stores/s3.ts';
+import { S3Store } from '../../src/stores/aws/s3.ts';
 import { downloadOutput, expectAnswered, texts } from '../aws-faults/cloud.ts';
 import { LOCALSTACK_TIMEOUT_MS } from '../support/localstack.ts';
 import { sharedDeployment } from '../support/localstack-deployment.ts';

@@ -2,7 +2,7 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { planUploads } from '../../src/aws/plan-uploads.ts';
-import { FileStore } from '../../src/stores/files.ts';
+import { FileStore } from '../../src/stores/local/files.ts';
 import { scratchFolder } from '../support/scratch.ts';
 
 const FOLDER = 's3://bucket/input/job';

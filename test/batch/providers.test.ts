@@ -1,7 +1,7 @@
 import { readdirSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
-import { cancelOutput } from '../../src/run/batch-local.ts';
-import { syntheticEmbedding, syntheticText } from '../../src/simulator/answer.ts';
+import { syntheticEmbedding, syntheticText } from '../../src/simulator/provider/answer.ts';
+import { cancelOutput } from '../../src/steps/local/batch-loop.ts';
 import { query, readOutput } from '../support/duckdb.ts';
 import { batchRig, expectRows, PROVIDERS } from './support.ts';
 

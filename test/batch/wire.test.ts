@@ -1,8 +1,8 @@
 import { expect, test, vi } from 'vitest';
+import { BatchClient } from '../../src/batch/apis/client.ts';
 import { geminiBatches } from '../../src/batch/apis/gemini.ts';
 import { openAiBatches } from '../../src/batch/apis/openai.ts';
-import { BatchClient } from '../../src/batch/client.ts';
-import { promptTask, serve } from '../providers/support.ts';
+import { promptTask, serve } from '../tasks/support.ts';
 
 // Replies that the providers are known to give and the simulator does not.
 

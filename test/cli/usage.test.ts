@@ -2,7 +2,7 @@ import { spawnSync } from 'node:child_process';
 import { closeSync, openSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { formatTable } from '../../src/cli/terminal-table.ts';
+import { formatTable } from '../../src/cli/terminal/table.ts';
 import { startCli, workbench } from '../support/runs.ts';
 import { PROJECT, scratchFolder } from '../support/scratch.ts';
 

@@ -3,7 +3,7 @@ import { existsSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { logFile } from '../../src/delta/log.ts';
 import { listParts } from '../../src/output/manifest.ts';
-import { FileStore } from '../../src/stores/files.ts';
+import { FileStore } from '../../src/stores/local/files.ts';
 import { query, readOutput } from '../support/duckdb.ts';
 import { newBucket } from '../support/emulators.ts';
 import { LOCALSTACK_TIMEOUT_MS, sharedLocalStack } from '../support/localstack.ts';

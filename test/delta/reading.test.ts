@@ -7,7 +7,7 @@ import { logFile } from '../../src/delta/log.ts';
 import { InvalidInputError } from '../../src/errors.ts';
 import { findSources } from '../../src/input/discover.ts';
 import { readChunks } from '../../src/input/read.ts';
-import { FileStore } from '../../src/stores/files.ts';
+import { FileStore } from '../../src/stores/local/files.ts';
 import { cellText } from '../../src/table/cell-text.ts';
 import { describeType } from '../../src/table/column-type.ts';
 import { cellsOf } from '../parquet/support.ts';

@@ -1,6 +1,6 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { run } from '../../src/run/local.ts';
+import { run } from '../../src/steps/local/run.ts';
 import { runPython } from '../support/lake.ts';
 import { scratchFolder } from '../support/scratch.ts';
 import { simulatorFor } from '../support/simulator.ts';

@@ -1,7 +1,7 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { successReply } from '../../functions/redshift-reply.ts';
-import { serve } from '../providers/support.ts';
 import { scratchFolder } from '../support/scratch.ts';
+import { serve } from '../tasks/support.ts';
 
 // What AWS does and LocalStack does not.
 

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { advance } from '../../functions/rounds.ts';
+import { advance } from '../../functions/shared/rounds.ts';
 import { allowedTo, flatten, permits, resourcesOf } from '../support/template.ts';
 import { synth } from './synth.ts';
 

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { readJobFile } from '../../src/job/load.ts';
-import { run } from '../../src/run/local.ts';
+import { run } from '../../src/steps/local/run.ts';
 import { readOutput } from '../support/duckdb.ts';
 import { PROJECT, scratchFolder } from '../support/scratch.ts';
 import { simulatorFor } from '../support/simulator.ts';

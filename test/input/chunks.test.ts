@@ -3,7 +3,7 @@ import fc from 'fast-check';
 import iconv from 'iconv-lite';
 import { expect, test } from 'vitest';
 import { BLOCK_BYTES } from '../../src/input/text/decode.ts';
-import { FileStore } from '../../src/stores/files.ts';
+import { FileStore } from '../../src/stores/local/files.ts';
 import { read, save, split } from './support.ts';
 
 class CountingStore extends FileStore {

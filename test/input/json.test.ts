@@ -1,9 +1,9 @@
 import { gzipSync } from 'node:zlib';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { openChunk } from '../../src/parquet/chunk.ts';
+import { readPart, writePart } from '../../src/parquet/part.ts';
 import { cellText } from '../../src/table/cell-text.ts';
-import { openChunk } from '../../src/table/chunk.ts';
-import { readPart, writePart } from '../../src/table/part.ts';
 import { query } from '../support/duckdb.ts';
 import { read, save } from './support.ts';
 

@@ -6,8 +6,8 @@ import { PutSecretValueCommand, SecretsManagerClient } from '@aws-sdk/client-sec
 import { GetExecutionHistoryCommand, ListExecutionsCommand, StartExecutionCommand } from '@aws-sdk/client-sfn';
 import { beforeAll, describe, test } from 'vitest';
 import { executionName, requestOf, runIdFor } from '../../src/aws/execution.ts';
-import { removeFolder } from '../../src/run/work-files.ts';
-import { syntheticText } from '../../src/simulator/answer.ts';
+import { syntheticText } from '../../src/simulator/provider/answer.ts';
+import { removeFolder } from '../../src/steps/work-files.ts';
 import { query, readOutput } from '../support/duckdb.ts';
 import { LOCALSTACK_TIMEOUT_MS } from '../support/localstack.ts';
 import { sharedDeployment } from '../support/localstack-deployment.ts';

@@ -7,8 +7,8 @@ import { DescribeExecutionCommand, SFNClient } from '@aws-sdk/client-sfn';
 import { vi } from 'vitest';
 import { runIdFor } from '../../src/aws/execution.ts';
 import { runFile } from '../../src/output/layout.ts';
-import { S3Store } from '../../src/stores/s3.ts';
-import { createS3Client } from '../../src/stores/s3-client.ts';
+import { S3Store } from '../../src/stores/aws/s3.ts';
+import { createS3Client } from '../../src/stores/aws/s3-client.ts';
 
 export const RUN_TIMEOUT_MS = 420_000;
 

@@ -4,9 +4,9 @@ import { join } from 'node:path';
 import { inflateRawSync } from 'node:zlib';
 import { DynamoDB } from '@aws-sdk/client-dynamodb';
 import { expect, onTestFinished, test } from 'vitest';
-import { DynamoLedger } from '../../src/stores/dynamodb-ledger.ts';
-import { DynamoQuotaStore } from '../../src/stores/dynamodb-quota-store.ts';
-import { FileStore } from '../../src/stores/files.ts';
+import { DynamoLedger } from '../../src/stores/aws/dynamodb-ledger.ts';
+import { DynamoQuotaStore } from '../../src/stores/aws/dynamodb-quota-store.ts';
+import { FileStore } from '../../src/stores/local/files.ts';
 import { startDynalite } from '../support/dynalite.ts';
 import { scratchFolder } from '../support/scratch.ts';
 

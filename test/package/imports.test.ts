@@ -21,7 +21,7 @@ const LAYERS = [
   /^(src\/stores\/|src\/[\w-]+\.ts|package\.json)/,
 ];
 /** Any layer may name their types. */
-const INTERFACES = ['src/run/context.ts', 'src/providers/task.ts'];
+const INTERFACES = ['x'];
 
 const AWS_SDK = /^@(aws-sdk|smithy|aws-crypto|aws)\//;
 const CDK = /^(@?aws-cdk|cdk-|constructs)/;

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { InvalidInputError, ObjectChangedError } from '../../src/errors.ts';
-import { FileStore } from '../../src/stores/files.ts';
+import { FileStore } from '../../src/stores/local/files.ts';
 import { query } from '../support/duckdb.ts';
 import { runPython } from '../support/lake.ts';
 import { scratchFolder } from '../support/scratch.ts';

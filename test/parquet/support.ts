@@ -2,10 +2,10 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
 import { readParquetChunks } from '../../src/input/parquet.ts';
-import { FileStore } from '../../src/stores/files.ts';
-import { openChunk } from '../../src/table/chunk.ts';
+import { openChunk } from '../../src/parquet/chunk.ts';
+import { writePart } from '../../src/parquet/part.ts';
+import { FileStore } from '../../src/stores/local/files.ts';
 import { mergeColumns } from '../../src/table/columns.ts';
-import { writePart } from '../../src/table/part.ts';
 import { query } from '../support/duckdb.ts';
 import { runPython } from '../support/lake.ts';
 

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { resolveJob } from '../../src/job/resolve.ts';
 import { workersFor } from '../../src/quota/fleet.ts';
-import { logNormal, seededRandom } from '../../src/simulator/random.ts';
+import { logNormal, seededRandom } from '../../src/simulator/provider/random.ts';
 import { texts, virtualFleet } from '../support/virtual-fleet.ts';
 
 test.each([

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { sleep } from '../../src/clock.ts';
-import { seededRandom } from '../../src/simulator/random.ts';
+import { seededRandom } from '../../src/simulator/provider/random.ts';
 import { texts, virtualFleet } from '../support/virtual-fleet.ts';
 
 const okCount = (workers) => workers.reduce((sum, { ok }) => sum + ok, 0);

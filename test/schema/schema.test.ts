@@ -2,8 +2,8 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { z } from 'zod';
 import { compileSchema } from '../../src/schema/compile.ts';
-import { completion, promptTask, serve } from '../providers/support.ts';
 import { simulatorFor } from '../support/simulator.ts';
+import { completion, promptTask, serve } from '../tasks/support.ts';
 
 const hello = { text: 'Hello' };
 const object = (properties, required = Object.keys(properties)) => ({ type: 'object', properties, required });

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { Bedrock } from '@aws-sdk/client-bedrock';
 import { toFile } from 'openai';
 import { describe, expect, test, vi } from 'vitest';
-import { syntheticText } from '../../src/simulator/answer.ts';
+import { syntheticText } from '../../src/simulator/provider/answer.ts';
 import { withBucketIn } from '../support/bucket-in-folder.ts';
 import { manualClock } from '../support/manual-clock.ts';
 import { scratchFolder } from '../support/scratch.ts';

@@ -2,7 +2,7 @@ import { BedrockRuntimeClient, ConverseCommand } from '@aws-sdk/client-bedrock-r
 import { zodResponseFormat } from 'openai/helpers/zod';
 import { describe, expect, test } from 'vitest';
 import { z } from 'zod';
-import { syntheticEmbedding, syntheticText } from '../../src/simulator/answer.ts';
+import { syntheticEmbedding, syntheticText } from '../../src/simulator/provider/answer.ts';
 import { manualClock } from '../support/manual-clock.ts';
 import { simulatorFor } from '../support/simulator.ts';
 import { anthropicSdk, azureSdk, bedrockSettings, openAiSdk } from './sdks.ts';

@@ -3,7 +3,7 @@ import { cpSync, mkdirSync, readdirSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { expect, test } from 'vitest';
-import { run } from '../../src/run/local.ts';
+import { run } from '../../src/steps/local/run.ts';
 import { jsonLines, rowcall } from '../input/cli.ts';
 import { save } from '../input/support.ts';
 import { query } from '../support/duckdb.ts';

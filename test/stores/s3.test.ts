@@ -4,7 +4,7 @@ import { createServer } from 'node:http';
 import { buffer } from 'node:stream/consumers';
 import { beforeAll, expect, onTestFinished, test, vi } from 'vitest';
 import { EnvironmentError, InvalidInputError, ObjectChangedError } from '../../src/errors.ts';
-import { S3Store } from '../../src/stores/s3.ts';
+import { S3Store } from '../../src/stores/aws/s3.ts';
 import { emulatorClient } from '../support/dynalite.ts';
 import { newBucket, throughProxy } from '../support/emulators.ts';
 import { LOCALSTACK_TIMEOUT_MS } from '../support/localstack.ts';

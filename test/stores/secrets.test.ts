@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import { CreateSecretCommand, PutSecretValueCommand, SecretsManagerClient } from '@aws-sdk/client-secrets-manager';
 import { beforeAll, expect, test } from 'vitest';
-import { clientSettings } from '../../src/stores/aws-client.ts';
-import { awsSecrets } from '../../src/stores/aws-secrets.ts';
+import { clientSettings } from '../../src/stores/aws/client.ts';
+import { awsSecrets } from '../../src/stores/aws/secrets.ts';
 import { emulatorClient } from '../support/dynalite.ts';
 import { throughProxy } from '../support/emulators.ts';
 import { LOCALSTACK_TIMEOUT_MS, sharedLocalStack } from '../support/localstack.ts';

@@ -1,10 +1,10 @@
 import { afterAll, beforeAll, onTestFinished } from 'vitest';
-import { DynamoLedger } from '../../src/stores/dynamodb-ledger.ts';
-import { DynamoQuotaStore } from '../../src/stores/dynamodb-quota-store.ts';
-import { FileStore } from '../../src/stores/files.ts';
-import { Sqlite } from '../../src/stores/sqlite.ts';
-import { SqliteLedger } from '../../src/stores/sqlite-ledger.ts';
-import { SqliteQuotaStore } from '../../src/stores/sqlite-quota-store.ts';
+import { DynamoLedger } from '../../src/stores/aws/dynamodb-ledger.ts';
+import { DynamoQuotaStore } from '../../src/stores/aws/dynamodb-quota-store.ts';
+import { FileStore } from '../../src/stores/local/files.ts';
+import { Sqlite } from '../../src/stores/local/sqlite.ts';
+import { SqliteLedger } from '../../src/stores/local/sqlite-ledger.ts';
+import { SqliteQuotaStore } from '../../src/stores/local/sqlite-quota-store.ts';
 import { startDynalite } from '../support/dynalite.ts';
 import { scratchFolder } from '../support/scratch.ts';
 

@@ -1,6 +1,6 @@
 import { expect, onTestFinished, test } from 'vitest';
-import { Sqlite } from '../../src/stores/sqlite.ts';
-import { SqliteLedger } from '../../src/stores/sqlite-ledger.ts';
+import { Sqlite } from '../../src/stores/local/sqlite.ts';
+import { SqliteLedger } from '../../src/stores/local/sqlite-ledger.ts';
 import { scratchFolder } from '../support/scratch.ts';
 
 function open(folder) {

@@ -1,4 +1,4 @@
-import { FileStore } from '../../src/stores/files.ts';
+import { FileStore } from '../../src/stores/local/files.ts';
 
 /** The file store, with `s3://` objects kept in a folder: enough for Bedrock's batch files without starting S3. */
 export function withBucketIn(folder, files = new FileStore()) {

@@ -5,7 +5,7 @@ import { createRequire } from 'node:module';
 import type { AddressInfo } from 'node:net';
 import { CreateTableCommand, DynamoDBClient, waitUntilTableExists } from '@aws-sdk/client-dynamodb';
 
-import { clientSettings } from '../../src/stores/aws-client.ts';
+import { clientSettings } from '../../src/stores/aws/client.ts';
 
 const dynalite: (options: object) => Server = createRequire(import.meta.url)('dynalite');
 

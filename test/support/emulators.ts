@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { CreateBucketCommand } from '@aws-sdk/client-s3';
 import { onTestFinished } from 'vitest';
-import { createS3Client } from '../../src/stores/s3-client.ts';
+import { createS3Client } from '../../src/stores/aws/s3-client.ts';
 import { emulatorClient } from './dynalite.ts';
 import { startFaultProxy } from './fault-proxy.ts';
 import { sharedLocalStack } from './localstack.ts';

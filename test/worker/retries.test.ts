@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
-import { seededRandom } from '../../src/simulator/random.ts';
-import { backoffMs } from '../../src/worker/backoff.ts';
+import { backoffMs } from '../../src/endpoint/backoff.ts';
+import { seededRandom } from '../../src/simulator/provider/random.ts';
 import { texts, virtualFleet } from '../support/virtual-fleet.ts';
 
 const transient = (cause, more) => ({ outcome: 'transient', cause, message: `it is ${cause}`, ...more });

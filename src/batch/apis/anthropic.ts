@@ -1,6 +1,6 @@
 import type { MessageBatch, MessageBatchIndividualResponse } from '@anthropic-ai/sdk/resources/messages/batches';
-import { type BatchApi, CLOCK_SKEW_MS, joinLines } from '../api.ts';
-import type { BatchClient } from '../client.ts';
+import { type BatchApi, CLOCK_SKEW_MS, joinLines } from './api.ts';
+import type { BatchClient } from './client.ts';
 
 const PATH = '/messages/batches';
 

@@ -2,8 +2,8 @@ import type { CreateModelInvocationJobRequest, GetModelInvocationJobResponse } f
 import type { Job } from '../../job/job.ts';
 import type { ObjectStore } from '../../stores/object-store.ts';
 import { joinUri } from '../../stores/uri.ts';
-import { type BatchApi, type BatchStatus, joinLines } from '../api.ts';
-import { BatchApiError, type BatchClient, parseJsonLines } from '../client.ts';
+import { type BatchApi, type BatchStatus, joinLines } from './api.ts';
+import { BatchApiError, type BatchClient, parseJsonLines } from './client.ts';
 
 interface ResultLine {
   recordId: string;

@@ -1,5 +1,5 @@
-import { type BatchApi, type BatchStatus, joinLines } from '../api.ts';
-import type { BatchClient } from '../client.ts';
+import { type BatchApi, type BatchStatus, joinLines } from './api.ts';
+import type { BatchClient } from './client.ts';
 import { fromNative, toNative } from './gemini-format.ts';
 
 interface Operation {

@@ -1,8 +1,8 @@
 import type { Batch } from 'openai/resources/batches';
 import { FormData } from 'undici';
 import { sleep } from '../../clock.ts';
-import { type BatchApi, type BatchStatus, CLOCK_SKEW_MS, joinLines } from '../api.ts';
-import { BatchApiError, type BatchClient } from '../client.ts';
+import { type BatchApi, type BatchStatus, CLOCK_SKEW_MS, joinLines } from './api.ts';
+import { BatchApiError, type BatchClient } from './client.ts';
 
 interface ResultLine {
   custom_id: string;

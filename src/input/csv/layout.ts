@@ -1,5 +1,5 @@
-import { type ReaderOptions, refusal } from '../batch.ts';
-import { extentOf, findHeader, isFilled, namesAll, SAMPLE_ROWS, warnOfDoubts } from '../header.ts';
+import { type ReaderOptions, refusal } from '../rows/batch.ts';
+import { extentOf, findHeader, isFilled, namesAll, SAMPLE_ROWS, warnOfDoubts } from '../rows/header.ts';
 import { afterLines, LINE_BREAK } from '../text/lines.ts';
 import { type Dialect, linesOf, parseRecords, type Records } from './records.ts';
 

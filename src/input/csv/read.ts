@@ -1,6 +1,6 @@
-import { type Batch, excerpt, type ReaderOptions, refusal } from '../batch.ts';
-import { columnNames, extentOf, isFilled } from '../header.ts';
-import { MAX_COLUMNS } from '../limits.ts';
+import { type Batch, excerpt, type ReaderOptions, refusal } from '../rows/batch.ts';
+import { columnNames, extentOf, isFilled } from '../rows/header.ts';
+import { MAX_COLUMNS } from '../rows/limits.ts';
 import { afterLines, countLineBreaks, LINE_BREAK } from '../text/lines.ts';
 import type { TextReader } from '../text/text-reader.ts';
 import { detectLayout, type Layout } from './layout.ts';

@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { analyse } from 'chardet';
 import iconv from 'iconv-lite';
-import { excerpt, type ReaderOptions, refusal } from '../batch.ts';
+import { excerpt, type ReaderOptions, refusal } from '../rows/batch.ts';
 import { CODE_PAGES, type CodePage, WESTERN } from './code-page-traits.ts';
 import { countLineBreaks, LINE_BREAK } from './lines.ts';
 

@@ -1,6 +1,6 @@
 import { isAscii, isUtf8 } from 'node:buffer';
-import { excerpt, type ReaderOptions, refusal } from '../batch.ts';
-import type { ByteReader } from '../bytes.ts';
+import { excerpt, type ReaderOptions, refusal } from '../rows/batch.ts';
+import type { ByteReader } from '../rows/bytes.ts';
 import { countLineBreaks, startOfLine } from './lines.ts';
 
 export const BLOCK_BYTES = 64 * 1024;

@@ -1,6 +1,6 @@
-import { type ReaderOptions, refusal } from '../batch.ts';
-import type { ByteReader } from '../bytes.ts';
-import { MAX_ROW_CHARACTERS, sizeText } from '../limits.ts';
+import { type ReaderOptions, refusal } from '../rows/batch.ts';
+import type { ByteReader } from '../rows/bytes.ts';
+import { MAX_ROW_CHARACTERS, sizeText } from '../rows/limits.ts';
 import { type BlockStart, decodeBlocks, type TextBlock } from './decode.ts';
 import { countLineBreaks } from './lines.ts';
 

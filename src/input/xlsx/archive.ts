@@ -3,8 +3,8 @@ import { promisify } from 'node:util';
 import { Parser } from 'saxen';
 import yauzl, { type Entry, type Options, type ZipFile } from 'yauzl';
 import { InvalidInputError, messageOf } from '../../errors.ts';
-import { refusal } from '../batch.ts';
-import { MAX_ROW_CHARACTERS, sizeText } from '../limits.ts';
+import { refusal } from '../rows/batch.ts';
+import { MAX_ROW_CHARACTERS, sizeText } from '../rows/limits.ts';
 
 /** Tag names come without their namespace prefix. */
 export interface XmlListener {

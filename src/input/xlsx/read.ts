@@ -1,9 +1,9 @@
 import { buffer } from 'node:stream/consumers';
 import type { ObjectInfo, ObjectStore } from '../../stores/object-store.ts';
 import { cellText } from '../../table/cell-text.ts';
-import { type Batch, excerpt, type ReaderOptions, refusal } from '../batch.ts';
-import { columnNames, extentOf, findHeader, isFilled, SAMPLE_ROWS, warnOfDoubts } from '../header.ts';
-import { MAX_XLSX_BYTES, sizeText } from '../limits.ts';
+import { type Batch, excerpt, type ReaderOptions, refusal } from '../rows/batch.ts';
+import { columnNames, extentOf, findHeader, isFilled, SAMPLE_ROWS, warnOfDoubts } from '../rows/header.ts';
+import { MAX_XLSX_BYTES, sizeText } from '../rows/limits.ts';
 import { Archive } from './archive.ts';
 import { readSheet, type SheetRow } from './sheet.ts';
 import { readWorkbook } from './workbook.ts';

@@ -1,5 +1,5 @@
 import type { Cell } from '../../table/value-type.ts';
-import { type CellType, typeOfCell } from '../cell-type.ts';
+import { type CellType, typeOfCell } from '../rows/cell-type.ts';
 
 export interface TypedCell {
   cell: Cell;

@@ -1,6 +1,6 @@
 import { posix } from 'node:path';
-import { refusal } from '../batch.ts';
-import { MAX_SHARED_TEXT_BYTES } from '../limits.ts';
+import { refusal } from '../rows/batch.ts';
+import { MAX_SHARED_TEXT_BYTES } from '../rows/limits.ts';
 import { type Archive, decodeXml, type XmlListener } from './archive.ts';
 import { type NumberStyle, numberStyle } from './values.ts';
 

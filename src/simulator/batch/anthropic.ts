@@ -1,6 +1,6 @@
 import { z } from 'zod';
-import { checked, type HttpReply, type HttpRequest, parseJson, Refusal } from '../dialect.ts';
 import { anthropic } from '../dialects/anthropic.ts';
+import { checked, type HttpReply, type HttpRequest, parseJson, Refusal } from '../provider/dialect.ts';
 import {
   type Batch,
   type BatchQueue,

@@ -1,8 +1,8 @@
 import { z } from 'zod';
 import type { ObjectStore } from '../../stores/object-store.ts';
 import { joinUri, nameOf } from '../../stores/uri.ts';
-import { checked, type Dialect, type HttpReply, type HttpRequest, parseJson, Refusal } from '../dialect.ts';
 import { bedrock } from '../dialects/bedrock.ts';
+import { checked, type Dialect, type HttpReply, type HttpRequest, parseJson, Refusal } from '../provider/dialect.ts';
 import {
   type Batch,
   type BatchQueue,

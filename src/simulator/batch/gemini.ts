@@ -1,6 +1,6 @@
 import { z } from 'zod';
-import { checked, type HttpReply, type HttpRequest, parseJson, Refusal } from '../dialect.ts';
 import { nativeGemini, readEmbedContent, readGenerateContent } from '../dialects/gemini.ts';
+import { checked, type HttpReply, type HttpRequest, parseJson, Refusal } from '../provider/dialect.ts';
 import {
   type Batch,
   type BatchQueue,

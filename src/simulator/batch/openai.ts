@@ -1,7 +1,7 @@
 import { z } from 'zod';
-import { checked, type HttpReply, type HttpRequest, parseJson, Refusal } from '../dialect.ts';
 import { azure, readEmbeddings } from '../dialects/openai.ts';
-import { compatibleDialect } from '../routes.ts';
+import { compatibleDialect } from '../dialects/routes.ts';
+import { checked, type HttpReply, type HttpRequest, parseJson, Refusal } from '../provider/dialect.ts';
 import {
   type Batch,
   type BatchQueue,

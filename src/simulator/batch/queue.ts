@@ -1,6 +1,6 @@
-import { type Dialect, type HttpReply, type HttpRequest, parseJson, Refusal } from '../dialect.ts';
-import type { Provider } from '../provider.ts';
-import { seededRandom, shuffled } from '../random.ts';
+import { type Dialect, type HttpReply, type HttpRequest, parseJson, Refusal } from '../provider/dialect.ts';
+import type { Provider } from '../provider/provider.ts';
+import { seededRandom, shuffled } from '../provider/random.ts';
 
 /** One operation of a Batch API. `route` is matched against `METHOD /path`, and its groups are handed on. */
 export interface Operation {

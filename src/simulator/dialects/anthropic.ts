@@ -9,9 +9,9 @@ import {
   type HttpRequest,
   type Question,
   Refusal,
-} from '../dialect.ts';
-import type { Limit } from '../quota.ts';
-import { anthropicSchemaProblem } from '../schema-subsets.ts';
+} from '../provider/dialect.ts';
+import type { Limit } from '../provider/quota.ts';
+import { anthropicSchemaProblem } from '../provider/schema-subsets.ts';
 
 const CURRENT_VERSION = '2026-10-21';
 const VERSIONS = [CURRENT_VERSION, '2023-06-01'];

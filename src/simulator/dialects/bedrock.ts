@@ -11,8 +11,8 @@ import {
   parseJson,
   type Question,
   Refusal,
-} from '../dialect.ts';
-import { anthropicSchemaProblem } from '../schema-subsets.ts';
+} from '../provider/dialect.ts';
+import { anthropicSchemaProblem } from '../provider/schema-subsets.ts';
 
 const blocks = z.array(
   z.object({ text: z.string().regex(/\S/, 'The text field in the ContentBlock object is blank.').optional() }),

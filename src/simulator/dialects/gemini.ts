@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { syntheticEmbedding } from '../answer.ts';
+import { syntheticEmbedding } from '../provider/answer.ts';
 import {
   bearerOf,
   checked,
@@ -10,7 +10,7 @@ import {
   type HttpReply,
   type Question,
   Refusal,
-} from '../dialect.ts';
+} from '../provider/dialect.ts';
 import { readChat } from './openai.ts';
 
 const content = z.strictObject({

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { syntheticEmbedding } from '../answer.ts';
+import { syntheticEmbedding } from '../provider/answer.ts';
 import {
   type Answer,
   bearerOf,
@@ -11,10 +11,10 @@ import {
   type HttpReply,
   type Question,
   Refusal,
-} from '../dialect.ts';
-import type { BucketState } from '../quota.ts';
-import { openAiSchemaProblem } from '../schema-subsets.ts';
-import { countTokens } from '../tokens.ts';
+} from '../provider/dialect.ts';
+import type { BucketState } from '../provider/quota.ts';
+import { openAiSchemaProblem } from '../provider/schema-subsets.ts';
+import { countTokens } from '../provider/tokens.ts';
 
 /** Other vendors speak this dialect with parameters of their own, so only OpenAI's models refuse unknown ones. */
 const OWN_MODEL = /^(gpt-|o\d|chatgpt-)/;

@@ -1,0 +1,66 @@
+import type { Job } from '../../src/job/job.ts';
+
+/**
+ * What the construct knows at synthesis. It travels as a file beside the handlers, since one prompt can outgrow
+ * Lambda's 4 KB of environment. A job's `module` is a path relative to that file.
+ */
+export interface Settings {
+  jobs: DeployedJob[];
+  maxWorkers?: number;
+  ledgerTtlDays?: number;
+  athenaDatabase?: string;
+}
+
+export interface DeployedJob {
+  job: Job;
+  follows?: string;
+  /** The arguments of its Redshift function, if it has one. */
+  redshiftColumns?: string[];
+}
+
+export const SETTINGS_FILE = 'settings.json';
+
+/** What only the deployment knows. */
+export interface Variables {
+  ROWCALL_BUCKET: string;
+  ROWCALL_TABLE: string;
+  ROWCALL_SECRET: string;
+  /** The role that Bedrock assumes for a batch, if any job needs one. */
+  ROWCALL_BATCH_ROLE?: string;
+  /** Known only to `start`; in a step it would make the template circular. */
+  ROWCALL_STATE_MACHINE?: string;
+  /** The job of a Redshift function. */
+  ROWCALL_JOB?: string;
+}
+
+/** Where Bedrock reads and writes batch files. It is inside the work folder, and so expires with it. */
+export const BATCH_FOLDER = 'work/_batches';
+
+/** Redshift's longest text. */
+export const MAX_VARCHAR_BYTES = 65_535;
+
+export const METRIC_NAMESPACE = 'Rowcall';
+
+export type MetricName =
+  | 'ChunksDone'
+  | 'WaitSeconds'
+  | 'RowsOk'
+  | 'RowsError'
+  | 'RowsSkipped'
+  | 'RowsCached'
+  | 'Calls'
+  | 'CostUsd'
+  | 'RunsFinished'
+  | 'RunsPaused'
+  | 'RunsFailed'
+  | 'DriftFlags';
+
+/** A job's name as Athena and Redshift take it. */
+export function sqlName(job: string): string {
+  return job.toLowerCase().replaceAll('-', '_');
+}
+
+/** The id or ARN of a job's model, if Bedrock serves it. */
+export function bedrockModelOf(job: Job): string | undefined {
+  return job.model?.match(/^bedrock\/(.+)/i)?.[1];
+}

@@ -1,0 +1,172 @@
+import { type Dispatcher, FormData, request } from 'undici';
+import type { Clock } from '../../clock.ts';
+import { messageOf } from '../../errors.ts';
+import { classify, errorIn } from '../../tasks/model/classify.ts';
+import type { ModelTask } from '../../tasks/model/model-task.ts';
+import { sendingMs } from './api.ts';
+
+/** A transfer that is silent for this long is given up. */
+const IDLE_TIMEOUT_MS = 120_000;
+/** Bedrock's and Azure's names for a full queue. Both come with a 400. */
+const QUEUE_FULL = /ServiceQuotaExceeded|token_limit_exceeded/;
+/** Gemini answers 403 for a file that has expired or been deleted. */
+const NO_SUCH_FILE = /File .* or it may not exist/;
+
+export class BatchApiError extends Error {
+  override readonly name = 'BatchApiError';
+
+  constructor(
+    /**
+     * - `passing`: worth another try. The request may have been acted on.
+     * - `full`: refused until other batches have ended.
+     * - `missing`: the provider knows no such batch or file.
+     * - `refused`: the user has to act.
+     */
+    readonly kind: 'passing' | 'full' | 'missing' | 'refused',
+    message: string,
+  ) {
+    super(message);
+  }
+
+  /** Only a create is refused for a full queue. Any other request was merely throttled. */
+  get isPassing(): boolean {
+    return this.kind === 'passing' || this.kind === 'full';
+  }
+}
+
+interface ApiRequest {
+  method: 'GET' | 'POST' | 'DELETE';
+  /** Follows the base URL. */
+  path: string;
+  query?: Record<string, string | undefined>;
+  headers?: Record<string, string>;
+  body?: string | Buffer | FormData;
+  /** On the clock. */
+  deadline?: number;
+}
+
+/** Changes the job's base URL and headers, in place, into those that the Batch API wants. */
+export type Readdress = (base: URL, headers: Record<string, string>) => void;
+
+/** HTTP for a Batch API, with the task's key, signature and proxy. It follows no redirect and retries nothing. */
+export class BatchClient {
+  constructor(
+    private readonly task: ModelTask,
+    readonly clock: Clock,
+    private readonly readdress?: Readdress,
+  ) {}
+
+  async json<T>(call: ApiRequest): Promise<T> {
+    return (await this.exchange<T>(call)).body;
+  }
+
+  async exchange<T>(call: ApiRequest): Promise<{ body: T; headers: Dispatcher.ResponseData['headers'] }> {
+    const { body, headers } = await this.send(call);
+    try {
+      return { body: JSON.parse((await body.text()) || '{}'), headers };
+    } catch (error) {
+      throw this.passing(error);
+    }
+  }
+
+  async *jsonLines<T>(call: ApiRequest): AsyncGenerator<T> {
+    const { body } = await this.send(call);
+    try {
+      yield* parseJsonLines<T>(body);
+    } catch (error) {
+      throw this.passing(error);
+    }
+  }
+
+  private async send(call: ApiRequest): Promise<Dispatcher.ResponseData> {
+    const { task, clock } = this;
+    const { method, body, deadline } = call;
+    const route = await task.route();
+    const url = new URL(route.bases[0] as URL);
+    let headers = { ...route.headers, ...call.headers };
+    this.readdress?.(url, headers);
+    url.pathname = url.pathname.replace(/\/$/, '') + call.path;
+    for (const [name, value] of Object.entries(call.query ?? {})) if (value) url.searchParams.set(name, value);
+
+    // A form brings a content type of its own, with its boundary.
+    if (body === undefined || body instanceof FormData) delete headers['content-type'];
+    const { sign } = task.target.provider;
+    if (sign && !route.hasKey && typeof body !== 'object') {
+      headers = await sign({ origin: url.origin, path: url.pathname + url.search, method, headers, body }).catch(
+        (error) => {
+          throw new BatchApiError('refused', `There are no AWS credentials to sign with: ${messageOf(error)}`);
+        },
+      );
+    }
+
+    let response: Dispatcher.ResponseData;
+    let raw: string;
+    try {
+      response = await request(url, {
+        method,
+        headers,
+        body,
+        dispatcher: task.transport.dispatcherFor(url.origin),
+        // undici's wait for the headers starts with the first byte that it sends, not the last.
+        headersTimeout: IDLE_TIMEOUT_MS + sendingMs(bytesOf(body)),
+        bodyTimeout: IDLE_TIMEOUT_MS,
+        signal:
+          deadline === undefined ? undefined : AbortSignal.timeout(Math.max(0, Math.ceil(deadline - clock.now()))),
+      });
+      if (response.statusCode < 300) return response;
+      raw = await response.body.text();
+    } catch (error) {
+      throw this.passing(error);
+    }
+
+    const status = response.statusCode;
+    const rejection = { status, headers: response.headers, body: parsedOrNothing(raw), raw };
+    const outcome = classify(rejection, route.asked, clock.now());
+    const isKeyRefused = outcome.outcome === 'fatal' && outcome.reason === 'auth';
+    if (isKeyRefused && (await task.variables.hasRotated(route.lookup))) return this.send(call);
+
+    const said = `${method} ${url.pathname} answered HTTP ${status}: ${errorIn(rejection.body).message ?? raw}`;
+    const errorOf = (kind: BatchApiError['kind'], message = said): BatchApiError =>
+      new BatchApiError(kind, task.variables.scrub(message).slice(0, 1000));
+    if (status === 404 || (status === 403 && NO_SUCH_FILE.test(raw))) throw errorOf('missing');
+    const isQueueFull = QUEUE_FULL.test(`${response.headers['x-amzn-errortype']} ${raw}`);
+    if (outcome.outcome === 'throttled' || isQueueFull) throw errorOf('full');
+    // Whatever a server's error says, a create that met one may have made its batch.
+    if (outcome.outcome === 'transient' || (status >= 500 && status !== 501)) throw errorOf('passing');
+    throw errorOf('refused', outcome.outcome === 'fatal' ? outcome.message : said);
+  }
+
+  private passing(error: unknown): BatchApiError {
+    return new BatchApiError('passing', this.task.variables.scrub(messageOf(error)));
+  }
+}
+
+function bytesOf(body: ApiRequest['body']): number {
+  if (!(body instanceof FormData)) return Buffer.byteLength(body ?? '');
+  return [...body.values()].reduce((sum, field) => sum + (typeof field === 'string' ? 0 : field.size), 0);
+}
+
+export async function* parseJsonLines<T>(bytes: AsyncIterable<Uint8Array>): AsyncGenerator<T> {
+  const decoder = new TextDecoder();
+  let rest = '';
+  for await (const piece of bytes) {
+    const lines = decoder.decode(piece, { stream: true }).split('\n');
+    lines[0] = rest + lines[0];
+    rest = lines.pop() ?? '';
+    yield* parsedLines<T>(lines);
+  }
+  yield* parsedLines<T>([rest]);
+}
+
+/** A line that is not JSON is passed over, so that it costs one row another try and not the batch all its answers. */
+function parsedLines<T>(lines: string[]): T[] {
+  return lines.map(parsedOrNothing).filter((value): value is T => typeof value === 'object' && value !== null);
+}
+
+function parsedOrNothing(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    return undefined;
+  }
+}

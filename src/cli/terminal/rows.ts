@@ -1,0 +1,66 @@
+import Papa from 'papaparse';
+import { cellJson, cellText } from '../../table/cell-text.ts';
+import type { Cell, Row } from '../../table/value-type.ts';
+import { printable } from './terminal.ts';
+
+export type RowFormat = 'table' | 'csv' | 'jsonl';
+
+export interface Rows {
+  columns: string[];
+  /** Those that a table must not cut. */
+  whole?: string[];
+  batches: Iterable<Row[]> | AsyncIterable<Row[]>;
+}
+
+/** How many rows a table shows unless it is told otherwise. */
+export const TABLE_ROWS = 20;
+
+/** What a spreadsheet would run as a formula. A plain number such as -5 is none. */
+const FORMULA = /^(?![+-]\d+(?:[.,]\d+)?(?:e[+-]?\d+)?$)(?:\s*[=+\-@＝＋－＠]|[\t\r])/i;
+
+/** Prints to stdout, and stops quietly when its reader has gone, as `head` does. */
+export async function printRows(
+  { columns, whole, batches }: Rows,
+  format: RowFormat,
+  limit = Number.POSITIVE_INFINITY,
+): Promise<{ printed: number; more: boolean }> {
+  const table: Row[][] = [];
+  let printed = 0;
+  let more = false;
+  let open = format !== 'csv' || (await write(csvLines([columns])));
+  for await (const batch of batches) {
+    const rows = batch.slice(0, limit - printed);
+    printed += rows.length;
+    more = rows.length < batch.length;
+    if (format === 'table') table.push(rows);
+    else if (format === 'jsonl') open = await write(rows.map((row) => jsonLine(row, columns)).join(''));
+    else open = await write(csvLines(rows.map((row) => columns.map((name) => row[name] ?? null))));
+    if (more || !open) break;
+  }
+  if (format === 'table' && printed > 0) {
+    const { formatTable } = await import('./table.ts');
+    await write(formatTable(columns, table.flat(), process.stdout.columns || undefined, whole));
+  }
+  return { printed, more };
+}
+
+function jsonLine(row: Row, columns: string[]): string {
+  // JSON has no NaN or Infinity, and null would hide them.
+  const json = (cell?: Cell): string =>
+    cellJson(typeof cell === 'number' && !Number.isFinite(cell) ? String(cell) : cell);
+  // JSON escapes only some control characters. `printable` spells the others the way JSON does.
+  return `{${printable(columns.map((name) => `${JSON.stringify(name)}:${json(row[name])}`).join(','))}}\n`;
+}
+
+function csvLines(rows: Cell[][]): string {
+  if (rows.length === 0) return '';
+  const cells = rows.map((row) => row.map((cell) => cellText(cell).replace(/(?:[^\r\n\t]|\r(?!\n))+/g, printable)));
+  // Spreadsheets in some locales split at semicolons or tabs, which would let a formula start inside a cell.
+  const quotes = (text: string): boolean => /[;\t]/.test(text) || (text === '' && cells[0]?.length === 1);
+  return `${Papa.unparse(cells, { newline: '\n', escapeFormulae: FORMULA, quotes })}\n`;
+}
+
+/** False once nobody is reading. main.ts reports any other failure. */
+function write(text: string): Promise<boolean> {
+  return new Promise((resolve) => process.stdout.write(text, (error) => resolve(!error)));
+}

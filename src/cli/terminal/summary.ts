@@ -1,0 +1,49 @@
+import { formatCount, formatDuration } from '../../format.ts';
+import type { Summary } from '../../output/summary.ts';
+import { EXIT } from './exit.ts';
+import { printable } from './terminal.ts';
+import { counted, describeCalls, describeCost, describeStop } from './wording.ts';
+
+export interface SummaryOptions {
+  out: string;
+  /** How to go on after a pause, unless that is by running the same command again. */
+  resume?: string;
+  json?: boolean;
+  failOnDrift?: boolean;
+}
+
+/** Prints the summary on stdout and what needs attention on stderr. Returns the exit status. */
+export function printSummary(summary: Summary, { out, resume, json, failOnDrift }: SummaryOptions): number {
+  const { status, cause, error, drift = [] } = summary;
+  console.log(json ? JSON.stringify(summary, null, 2) : describe(summary, out));
+
+  const warnings = [...summary.notes, ...drift.map(({ message }) => `Drift: ${message}`)];
+  if (error > 0) {
+    const remedy = `See why with "rowcall show ${shellWord(out)} --errors". --retry-failed calls again.`;
+    warnings.push(`${counted(error, 'row')} failed. ${remedy}`);
+  }
+  if (status !== 'finished') warnings.push(describeStop('run', status, cause, resume));
+  for (const warning of warnings) console.error(`rowcall: ${printable(warning)}`);
+  return status === 'finished' && failOnDrift && drift.length > 0 ? EXIT.gate : EXIT[status];
+}
+
+function shellWord(text: string): string {
+  return /^[\w./:=@+-]+$/.test(text) ? text : `'${text.replaceAll("'", `'\\''`)}'`;
+}
+
+function describe(summary: Summary, out: string): string {
+  const { status, rows, ok, error, skipped, pending, input_tokens, output_tokens, cost_usd } = summary;
+  const counts = (values: Record<string, number>): string =>
+    Object.entries(values)
+      .map(([name, count]) => `${formatCount(count)} ${name}`)
+      .join(', ');
+  const seconds = (Date.parse(summary.ended_at) - Date.parse(summary.started_at)) / 1000;
+  const tokens = input_tokens > 0 ? ` (tokens: ${counts({ in: input_tokens, out: output_tokens })})` : '';
+  return [
+    `Run     ${summary.run}, ${status} after ${formatDuration(seconds)}`,
+    `Rows    ${formatCount(rows)}: ${counts({ ok, error, skipped, ...(pending > 0 && { pending }) })}`,
+    `Calls   ${describeCalls(summary)}`,
+    ...(summary.model === null ? [] : [`Cost    ${describeCost(cost_usd)}${tokens}`]),
+    `Output  ${printable(out)}`,
+  ].join('\n');
+}

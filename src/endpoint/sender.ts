@@ -1,0 +1,77 @@
+import type { Budget } from '../budget/budget.ts';
+import type { Pricing } from '../budget/pricing.ts';
+import type { Clock } from '../clock.ts';
+import type { Concurrency } from '../quota/concurrency.ts';
+import { LATE_MS, type Limiter } from '../quota/limiter.ts';
+import type { Call, Reply, Task } from '../tasks/task.ts';
+import type { Health, Sending } from './health.ts';
+import type { Stop } from './stop.ts';
+
+export interface SenderParts {
+  task: Task;
+  clock: Clock;
+  stop: Stop;
+  /** Aborts the calls in flight, just before a deadline. */
+  cutOff: AbortSignal;
+  concurrency: Concurrency;
+  limiter: Limiter;
+  budget: Budget;
+  /** Prices are slow to load, so a job without a budget does that while its first calls are out. */
+  pricing(): Promise<Pricing>;
+  health: Health;
+}
+
+export interface Exchange {
+  reply: Reply;
+  sending: Sending;
+  latencyMs: number;
+  /** 0 when nothing was billed, null when the price is unknown. */
+  costUsd: number | null;
+}
+
+/** Makes one attempt, within the budget and the quota. Undefined when the worker stopped before it was sent. */
+export async function sendOnce(
+  parts: SenderParts,
+  calls: Call[],
+  texts: string[],
+  tokens: number,
+  onSend: () => void,
+): Promise<Exchange | undefined> {
+  const { task, clock, stop, concurrency, limiter, budget, health } = parts;
+  const worstUsd = budget.capped ? (await parts.pricing()).worstCase(texts) : 0;
+  // The slot comes first, because a kill forfeits the money that is reserved, even for calls that were only queueing.
+  const early = stop.reason ? undefined : await limiter.take(tokens);
+  if (!early || !(await budget.reserve(worstUsd))) return undefined;
+
+  let paidUsd = 0;
+  try {
+    const slot = budget.capped && clock.now() - early.sentAt > LATE_MS ? await limiter.take(tokens) : early;
+    if (!slot || stop.reason) return undefined;
+
+    onSend();
+    const sending = health.sending(slot.sentAt);
+    const round = concurrency.sending(slot.sentAt, slot.paced);
+    const reply = await task.call(calls, parts.cutOff);
+    const now = clock.now();
+    const latencyMs = now - slot.sentAt;
+    concurrency.observe(round, reply.outcome === 'answered' ? latencyMs : undefined, now);
+    limiter.settle(slot, reply);
+
+    if (!isBilled(reply) && !mayBeBilled(reply)) return { reply, sending, latencyMs, costUsd: 0 };
+    const pricing = await parts.pricing();
+    const costUsd = isBilled(reply) ? pricing.costOf(reply.usage) : 0;
+    // A hard cap has to assume the worst of a call whose bill is unknown.
+    paidUsd = costUsd === null || mayBeBilled(reply) ? pricing.worstCase(texts) : costUsd;
+    return { reply, sending, latencyMs, costUsd };
+  } finally {
+    budget.settle(worstUsd, paidUsd);
+  }
+}
+
+function isBilled(reply: Reply): reply is Extract<Reply, { outcome: 'answered' | 'failed' }> {
+  return reply.outcome === 'answered' || (reply.outcome === 'failed' && reply.billed);
+}
+
+function mayBeBilled(reply: Reply): boolean {
+  return reply.outcome === 'transient' && (reply.cause === 'timeout' || reply.cause === 'dropped');
+}

@@ -1,0 +1,44 @@
+import type { Job } from '../../job/job.ts';
+import type { ObjectInfo } from '../../stores/object-store.ts';
+import type { Column } from '../../table/columns.ts';
+
+/** One input file. */
+export interface SourceFile {
+  object: ObjectInfo;
+  /** Every `key=value` folder of its URI, so that the file has the same columns however it was reached. */
+  partition: Record<string, string | null>;
+  /** Set for a live file of a Delta table, whose `partition` then comes from the table's log. */
+  table?: {
+    root: string;
+    /** The table, or the partition of it that was given. A file in it that is no longer a source has been removed. */
+    folder: string;
+    columns: Column[];
+    /** The folder has no live files, and the object is only a stand-in. */
+    empty?: true;
+  };
+}
+
+export interface SplitOptions {
+  input: Job['input'];
+  /** The job's placeholders. A line that names them is taken for the header. */
+  referenced: string[];
+  rowsPerChunk(rowsSoFar: number): number;
+  /** A chunk ends with the row that takes it past this size. */
+  maxChunkBytes: number;
+  /** Stop after this many rows of the source, those before the cursor included. */
+  limit?: number;
+  /** The cursor of the last chunk that an earlier call gave. */
+  cursor?: unknown;
+  warn(message: string): void;
+}
+
+export interface SplitChunk {
+  bytes: Uint8Array;
+  rowCount: number;
+  /** The source's columns so far. Those of its last chunk are final. */
+  columns: Column[];
+  /** No later chunk will add a column or change a type, so the job can be checked against them now. */
+  columnsAreFinal: boolean;
+  /** JSON from which reading continues after this chunk. */
+  cursor: unknown;
+}

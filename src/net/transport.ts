@@ -1,0 +1,182 @@
+import type { Dispatcher } from 'undici';
+// The package's index also loads fetch, WebSocket, caches and mocks, which takes three times as long.
+import Pool from 'undici/lib/dispatcher/pool.js';
+import type { Clock } from '../clock.ts';
+import { codeOf, InvalidInputError, messageOf } from '../errors.ts';
+import type { ResponseHeaders } from './headers.ts';
+import { socketAllowance } from './sockets.ts';
+
+export interface HttpRequest {
+  origin: string;
+  path: string;
+  method: string;
+  headers: Record<string, string>;
+  body?: string;
+}
+
+export interface HttpResponse {
+  status: number;
+  headers: ResponseHeaders;
+  body: Buffer;
+}
+
+/** A request that got no whole response. Only `unreachable` and `untrusted` ones are known not to have arrived. */
+export interface NoResponse {
+  failure: 'unreachable' | 'untrusted' | 'timeout' | 'dropped' | 'oversized';
+  message: string;
+}
+
+export interface Bounds {
+  /** On the clock. It covers connecting, sending and the last byte of the response. */
+  deadline: number;
+  maxBytes: number;
+  signal: AbortSignal;
+}
+
+export interface Network {
+  clock: Clock;
+  /** Carries every request in place of sockets, so that a test can play a provider in virtual time. */
+  dispatcher?: Dispatcher;
+}
+
+/** The deadline replaces undici's own timeouts, which a response that trickles in never reaches. */
+const POOL_OPTIONS = { headersTimeout: 0, bodyTimeout: 0 };
+const PROXY_VARIABLES = ['https_proxy', 'HTTPS_PROXY', 'http_proxy', 'HTTP_PROXY'];
+const CERTIFICATE_ERROR = /CERT|UNABLE_TO_VERIFY|ERR_SSL_WRONG_VERSION/;
+
+/** Sends requests over kept-alive connections, as many as there are requests in flight. */
+export class Transport {
+  private readonly pools = new Map<string, Dispatcher>();
+  /** One listener per signal: adding and removing one for each call costs more than sending it. */
+  private readonly inFlight = new WeakMap<AbortSignal, Set<Exchange>>();
+  private readonly clock: Clock;
+  private readonly connections: number;
+  private readonly proxy: Dispatcher | undefined;
+
+  /** Left alone, a pool opens up to twice as many sockets as there are calls, so the `origins` each get a share. */
+  static async open({ clock, dispatcher }: Network, origins = 1): Promise<Transport> {
+    const connections = Math.max(1, Math.floor(socketAllowance() / origins));
+    const hasProxy = PROXY_VARIABLES.some((name) => process.env[name]);
+    return new Transport(clock, connections, dispatcher ?? (hasProxy ? await openProxy(connections) : undefined));
+  }
+
+  private constructor(clock: Clock, connections: number, proxy: Dispatcher | undefined) {
+    this.clock = clock;
+    this.connections = connections;
+    this.proxy = proxy;
+  }
+
+  /** Never rejects, and follows no redirect. */
+  send(request: HttpRequest, { deadline, maxBytes, signal }: Bounds): Promise<HttpResponse | NoResponse> {
+    return new Promise((resolve) => {
+      const siblings = this.inFlightUnder(signal);
+      const exchange = new Exchange(maxBytes, (result) => {
+        cancelTimer();
+        siblings.delete(exchange);
+        resolve(result);
+      });
+      const cancelTimer = this.clock.after(deadline - this.clock.now(), () =>
+        exchange.giveUp('timeout', 'no whole reply came within retry.timeoutSeconds'),
+      );
+      siblings.add(exchange);
+      if (signal.aborted) exchange.cancel();
+      else this.dispatcherFor(request.origin).dispatch(request as Dispatcher.DispatchOptions, exchange);
+    });
+  }
+
+  /** For a caller that streams, with undici's `request`. */
+  dispatcherFor(origin: string): Dispatcher {
+    let dispatcher = this.proxy ?? this.pools.get(origin);
+    if (!dispatcher) {
+      dispatcher = new Pool(origin, { ...POOL_OPTIONS, connections: this.connections });
+      this.pools.set(origin, dispatcher);
+    }
+    return dispatcher;
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([this.proxy, ...this.pools.values()].map((dispatcher) => dispatcher?.destroy()));
+  }
+
+  private inFlightUnder(signal: AbortSignal): Set<Exchange> {
+    const known = this.inFlight.get(signal);
+    if (known) return known;
+    const exchanges = new Set<Exchange>();
+    this.inFlight.set(signal, exchanges);
+    signal.addEventListener('abort', () => {
+      for (const exchange of exchanges) exchange.cancel();
+    });
+    return exchanges;
+  }
+}
+
+async function openProxy(connections: number): Promise<Dispatcher> {
+  const { EnvHttpProxyAgent } = await import('undici');
+  const proxyUrl = (name: string): string => {
+    const url = process.env[name] || process.env[name.toUpperCase()] || '';
+    // Other tools take a bare host:port, so machines are set up with one.
+    const full = url === '' || url.includes('://') ? url : `http://${url}`;
+    if (full === '' || URL.canParse(full)) return full;
+    throw new InvalidInputError(`${name.toUpperCase()} is not a URL. Write it like http://proxy.example.com:3128.`);
+  };
+  const [httpProxy, httpsProxy] = [proxyUrl('http_proxy'), proxyUrl('https_proxy')];
+  return new EnvHttpProxyAgent({ ...POOL_OPTIONS, connections, httpProxy, httpsProxy, proxyTunnel: false });
+}
+
+/** Collects one response. */
+class Exchange implements Dispatcher.DispatchHandler {
+  private readonly maxBytes: number;
+  private settle: ((result: HttpResponse | NoResponse) => void) | undefined;
+  /** Set once there is a connection to send on. */
+  private controller: Dispatcher.DispatchController | undefined;
+  private status = 0;
+  private headers: ResponseHeaders = {};
+  private readonly chunks: Buffer[] = [];
+  private bytes = 0;
+
+  constructor(maxBytes: number, settle: (result: HttpResponse | NoResponse) => void) {
+    this.maxBytes = maxBytes;
+    this.settle = settle;
+  }
+
+  cancel(): void {
+    this.giveUp('dropped', 'the call was cancelled');
+  }
+
+  giveUp(failure: NoResponse['failure'], message: string): void {
+    this.end({ failure: this.controller ? failure : 'unreachable', message });
+    this.controller?.abort(new Error(message));
+  }
+
+  onRequestStart(controller: Dispatcher.DispatchController): void {
+    this.controller = controller;
+    if (!this.settle) controller.abort(new Error('given up while connecting'));
+  }
+
+  onResponseStart(_: unknown, status: number, headers: ResponseHeaders): void {
+    this.status = status;
+    this.headers = headers;
+  }
+
+  onResponseData(_: unknown, chunk: Buffer): void {
+    this.bytes += chunk.length;
+    if (this.bytes <= this.maxBytes) this.chunks.push(chunk);
+    else this.giveUp('oversized', `the reply is larger than the limit of ${this.maxBytes / 2 ** 20} MiB`);
+  }
+
+  onResponseEnd(): void {
+    const body = this.chunks.length === 1 ? (this.chunks[0] as Buffer) : Buffer.concat(this.chunks);
+    this.end({ status: this.status, headers: this.headers, body });
+  }
+
+  onResponseError(_: unknown, error: Error): void {
+    const code = codeOf(error) ?? '';
+    const unsent = CERTIFICATE_ERROR.test(code) ? 'untrusted' : 'unreachable';
+    this.end({ failure: this.controller ? 'dropped' : unsent, message: messageOf(error).trim() || code });
+  }
+
+  private end(result: HttpResponse | NoResponse): void {
+    this.settle?.(result);
+    this.settle = undefined;
+  }
+}

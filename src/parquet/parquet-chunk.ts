@@ -1,0 +1,48 @@
+import type { ColumnType } from '../table/column-type.ts';
+import { convertValues } from '../table/convert.ts';
+import { cellReader } from '../table/read-cells.ts';
+import type { Cell } from '../table/value-type.ts';
+import { type Chunk, pick, toRows } from './chunk.ts';
+import { bytesSource, openParquet } from './read-parquet.ts';
+
+interface StoredColumn {
+  type: ColumnType;
+  values: unknown[];
+}
+
+/** A Parquet file that fits in memory. A column is decoded when it is first wanted. */
+export async function openParquetChunk(bytes: Uint8Array): Promise<Chunk> {
+  const file = await openParquet(bytesSource(bytes));
+  const layouts = new Map(file.columns.map((layout) => [layout.name, layout]));
+  const decoded = new Map<string, StoredColumn>();
+
+  async function decode(name: string): Promise<StoredColumn> {
+    const layout = layouts.get(name);
+    if (!layout) return { type: { kind: 'null' }, values: new Array(file.rowCount).fill(null) };
+    const values: unknown[] = [];
+    for await (const [batch = []] of file.batches([layout])) values.push(...batch);
+    return { type: layout.type, values };
+  }
+
+  async function stored(name: string, indexes?: number[]): Promise<StoredColumn> {
+    const column = decoded.get(name) ?? (await decode(name));
+    decoded.set(name, column);
+    return { type: column.type, values: pick(column.values, indexes) };
+  }
+
+  return {
+    rowCount: file.rowCount,
+    async rows(names = [...layouts.keys()], indexes) {
+      const columns: { name: string; cells: Cell[] }[] = [];
+      for (const name of names) {
+        const { type, values } = await stored(name, indexes);
+        columns.push({ name, cells: values.map(cellReader(type)) });
+      }
+      return toRows(columns, indexes?.length ?? file.rowCount);
+    },
+    async column({ name, type }, indexes) {
+      const own = await stored(name, indexes);
+      return { name, type, values: convertValues(own.values, own.type, type) };
+    },
+  };
+}

@@ -1,0 +1,22 @@
+import type { Dialect, HttpRequest } from '../provider/dialect.ts';
+import { anthropic } from './anthropic.ts';
+import { bedrock } from './bedrock.ts';
+import { gemini } from './gemini.ts';
+import { azure, openAi, readEmbeddings } from './openai.ts';
+
+/** Which of the vendors that speak OpenAI's dialect a request is meant for. */
+export function compatibleDialect({ path, headers }: HttpRequest): Dialect {
+  if (path.startsWith('/v1beta/')) return gemini;
+  return path.startsWith('/openai/') || headers['api-key'] ? azure : openAi;
+}
+
+/** Only the end of the path counts, so that one URL stands in for any provider's. */
+export function dialectOf(request: HttpRequest): Dialect | undefined {
+  const { method, path } = request;
+  if (method !== 'POST') return undefined;
+  if (path.endsWith('/chat/completions')) return compatibleDialect(request);
+  if (path.endsWith('/embeddings')) return { ...compatibleDialect(request), read: readEmbeddings };
+  if (path.endsWith('/v1/messages')) return anthropic(request);
+  const model = /\/model\/([^/]+)\/converse$/.exec(path)?.[1];
+  return model === undefined ? undefined : bedrock(decodeURIComponent(model));
+}

@@ -1,0 +1,83 @@
+import { formatCount } from '../format.ts';
+import type { WayName } from '../schema/answer-format.ts';
+import { readDocument, type Versioned } from '../stores/documents.ts';
+import type { ObjectStore } from '../stores/object-store.ts';
+import { joinUri } from '../stores/uri.ts';
+import type { RunRequest } from './request.ts';
+import { requestFolder } from './work-files.ts';
+
+/** A row of a run: the place of its chunk in the list, and its own in the chunk, both from 0. */
+export type Position = [chunk: number, row: number];
+
+/** What the batch step carries from one call to the next. Losing it costs time, never money. */
+export interface BatchState extends Versioned {
+  startedAt: number;
+  /** How many rounds have submitted something. */
+  rounds: number;
+  round: Round;
+  /** Other runs' batches that hold rows or money which this one needs. */
+  awaited: string[];
+  /** Where each of this request's open batches began, to go back to if it does not run. */
+  origins: Record<string, Position>;
+  /** Lowered when the provider's queue cannot take a whole batch. */
+  maxRows: number;
+  /** Set once the provider has rejected a stricter way of asking for the job's schema. */
+  way?: WayName;
+  /** Since when the provider's queue has been refusing batches. */
+  fullSince?: number;
+  /** The unbroken series of looks at which a request to the API failed. */
+  failing?: { since: number; looks: number };
+  /** The API has answered, so its silence is an outage and not a wrong address. */
+  isProven?: true;
+  collectedRows: number;
+  open: { batches: number; rows: number; answered: number };
+}
+
+/** One pass over the run's rows, which submits those that the ledger lacks. */
+export interface Round {
+  /** Null once it has been through them all. */
+  position: Position | null;
+  hasSubmitted: boolean;
+  /** Someone else was buying some of the rows, and may not succeed. */
+  hasMetRivals: boolean;
+  /** Too few for a batch, so `work` will call them. */
+  leftoverRows: number;
+}
+
+export function newState(startedAt: number, maxRows: number): BatchState {
+  const open = { batches: 0, rows: 0, answered: 0 };
+  return {
+    format: 1,
+    startedAt,
+    rounds: 0,
+    round: newRound(),
+    awaited: [],
+    origins: {},
+    maxRows,
+    collectedRows: 0,
+    open,
+  };
+}
+
+export function newRound(): Round {
+  return { position: [0, 0], hasSubmitted: false, hasMetRivals: false, leftoverRows: 0 };
+}
+
+export const batchStateFile = (request: RunRequest): string => joinUri(requestFolder(request), 'batch.json');
+
+export interface BatchProgress {
+  answered: number;
+  detail: string;
+}
+
+/** Undefined before the step has run, and once it is done. */
+export async function readBatchProgress(objects: ObjectStore, request: RunRequest): Promise<BatchProgress | undefined> {
+  const state = await readDocument<BatchState>(objects, batchStateFile(request));
+  if (!state) return undefined;
+  const { batches, rows, answered } = state.open;
+  const open = `${batches} batch${batches === 1 ? '' : 'es'} of ${formatCount(rows)} requests at the provider`;
+  const details = [batches > 0 ? open : 'no batch pending'];
+  if (state.fullSince !== undefined) details.push("waiting for room in the provider's queue");
+  if (state.failing) details.push('the Batch API is not answering');
+  return { answered: state.collectedRows + answered, detail: details.join(', ') };
+}

@@ -1,0 +1,42 @@
+import type { Candidate } from '../../batch/draft.ts';
+import type { BatchContext } from '../../batch/open.ts';
+import { payerOf } from '../../worker/answer-rows.ts';
+import type { Position } from '../batch-state.ts';
+import { openPointer } from '../open-chunk.ts';
+import type { ChunkPointer, RunRequest } from '../request.ts';
+import type { Plan } from '../work-files.ts';
+
+const BLOCK = 1000;
+
+export interface RowBlock {
+  candidates: (Candidate & { position: Position })[];
+  /** Where the next block starts. */
+  next: Position;
+}
+
+/** The requests that `work` would make of the run's rows, from a position on. */
+export async function* rowBlocks(
+  context: BatchContext,
+  request: RunRequest,
+  plan: Plan,
+  pointers: ChunkPointer[],
+  [firstChunk, firstRow]: Position,
+): AsyncGenerator<RowBlock> {
+  for (let chunk = firstChunk; chunk < pointers.length; chunk++) {
+    const opened = await openPointer(context, context.task, request, plan, pointers[chunk] as ChunkPointer);
+    if (!opened) continue;
+    const { rows, reader, source, known, retryFailures = false } = opened.batch;
+    for (let start = chunk === firstChunk ? firstRow : 0; start < rows.length; start += BLOCK) {
+      const candidates = rows.slice(start, start + BLOCK).flatMap((row, offset): RowBlock['candidates'] => {
+        const index = start + offset;
+        const rowNumber = opened.batch.firstRow + index;
+        const reading = known?.[index] ? undefined : reader.read(row, rowNumber);
+        if (!reading || !('key' in reading)) return [];
+        return [
+          { ...reading, payer: payerOf(source, rowNumber), retryFailure: retryFailures, position: [chunk, index] },
+        ];
+      });
+      yield { candidates, next: start + BLOCK < rows.length ? [chunk, start + BLOCK] : [chunk + 1, 0] };
+    }
+  }
+}

@@ -1,0 +1,93 @@
+import { type Account, accountAt, accountName, type Spent } from '../../budget/spend.ts';
+import { runFile, spendFile } from '../../output/layout.ts';
+import type { Summary } from '../../output/summary.ts';
+import { rowsOf } from '../../output/tally.ts';
+import { configuredRates, knownRates, type Pace } from '../../quota/pace.ts';
+import { reviewRun } from '../../report/review.ts';
+import { mergeStats } from '../../stats/stats.ts';
+import { rememberTypicalCall } from '../../stats/typical-call.ts';
+import { readDocument, writeDocument } from '../../stores/documents.ts';
+import { readNote } from '../../stores/notes.ts';
+import type { Context } from '../../worker/context.ts';
+import { commitToDelta } from '../delta-output.ts';
+import type { RunRequest } from '../request.ts';
+import { readRunNote } from '../run-note.ts';
+import { type Plan, type PlannedSources, planFile, sourcesFile } from '../work-files.ts';
+import { closeSources, type Totals } from './close-sources.ts';
+
+/**
+ * Accounts for every row, publishes the sources that are whole, and writes the summary. It also ends a run that was
+ * paused or interrupted, or that failed with `failure`, even in `split`. Repeating it is harmless.
+ */
+export async function finish(context: Context, request: RunRequest, failure?: string): Promise<Summary> {
+  const { job, objects, quota, clock } = context;
+  const [plan, planned, note] = await Promise.all([
+    readDocument<Plan>(objects, planFile(request)),
+    readDocument<PlannedSources>(objects, sourcesFile(request)),
+    readRunNote(quota, request),
+  ]);
+  const totals = await closeSources(context, request, plan, planned?.sources ?? []);
+  if (plan && planned) await commitToDelta(context, request, plan, planned, totals.published || !totals.mismatch);
+
+  const { rows, tally, stats } = totals;
+  const pending = rows - rowsOf(tally);
+  const pace = plan && (await readNote<Pace>(quota, plan.bucket));
+  const summary: Summary = {
+    format: 1,
+    run: plan?.run ?? request.id,
+    job: job.name,
+    model: job.model ?? null,
+    prompt_version: plan?.promptVersion ?? null,
+    ...outcome({
+      totals,
+      planned: plan !== undefined,
+      pause: note.pause,
+      failure,
+      interrupted: context.signal?.aborted,
+    }),
+    started_at: new Date(plan?.startedAt ?? clock.now()).toISOString(),
+    ended_at: new Date(clock.now()).toISOString(),
+    limit: request.limit,
+    rows,
+    ...tally,
+    pending,
+    calls: Math.round(tally.calls),
+    cost_usd: tally.cost_usd === null ? null : Number(tally.cost_usd.toPrecision(12)),
+    rates: knownRates(configuredRates(job.limits), pace ?? { format: 1 }, clock.now()),
+    notes: [...(note.notes ?? []), ...totals.notes],
+  };
+  if (plan && stats.length > 0) {
+    const merged = mergeStats(stats);
+    Object.assign(summary, await reviewRun(objects, request.out, summary, merged));
+    await rememberTypicalCall(quota, plan.promptVersion, merged);
+  }
+  await writeDocument(objects, runFile(request.out, summary.run, 'summary.json'), summary);
+  if (plan) await rememberSpend(context, request.out, plan.outputId);
+  return summary;
+}
+
+function outcome(facts: {
+  totals: Totals;
+  planned: boolean;
+  pause: string | undefined;
+  failure: string | undefined;
+  interrupted: boolean | undefined;
+}): Pick<Summary, 'status' | 'cause'> {
+  const { totals, planned, pause, failure, interrupted } = facts;
+  if (interrupted && (totals.mismatch || !planned)) return { status: 'interrupted' };
+  if (pause !== undefined && !interrupted) return { status: 'paused', cause: pause };
+  if (failure !== undefined) return { status: 'failed', cause: failure };
+  if (planned && !totals.mismatch) return { status: 'finished' };
+  const detail = totals.mismatch ?? "the run's plan is missing";
+  return {
+    status: 'failed',
+    cause: `Rows are not accounted for: ${detail}. Run it again; recorded answers are not bought twice.`,
+  };
+}
+
+async function rememberSpend({ objects, quota, clock }: Context, out: string, outputId: string): Promise<void> {
+  const account = await readNote<Account>(quota, accountName(outputId));
+  if (!account) return;
+  const { format, total, day, month } = accountAt(account, clock.now());
+  await writeDocument<Spent>(objects, spendFile(out), { format, total, day, month });
+}

@@ -1,0 +1,61 @@
+import { InvalidInputError } from '../../errors.ts';
+import { findSources } from '../../input/discover.ts';
+import { type Chunk, openChunk } from '../../parquet/chunk.ts';
+import type { Column } from '../../table/columns.ts';
+import type { Context } from '../../worker/context.ts';
+import { progressOf } from '../progress.ts';
+import { checkLimit } from '../request.ts';
+import { chunksOf } from '../split/split-source.ts';
+import type { RunOptions } from './run.ts';
+
+/** About 100,000 rows. A column that has not appeared by then is taken to be missing. */
+const MAX_HELD_CHUNKS = 24;
+
+/** The options of `run` that do not concern an output. */
+export type ScanOptions = Omit<RunOptions, 'out' | 'overwrite' | 'retryFailed'>;
+
+export interface ScannedChunk<Bound> {
+  uri: string;
+  chunk: Chunk;
+  firstRow: number;
+  bound: Bound;
+}
+
+/**
+ * Reads the input as a run would, but writes nothing. `bind` matches the caller to a source's columns.
+ * A column of JSON may first appear late, so chunks are held back until `bind` accepts the columns or the source ends.
+ */
+export async function* scanInput<Bound>(
+  context: Context,
+  { input, limit, onProgress }: ScanOptions,
+  bind: (columns: Column[], uri: string, table?: string) => Promise<Bound>,
+): AsyncGenerator<ScannedChunk<Bound>> {
+  const inputs = [input ?? []].flat();
+  if (inputs.length === 0) throw new InvalidInputError('Give an input: a file, a folder, a glob or an s3:// URI.');
+  checkLimit(limit);
+
+  let rows = 0;
+  for (const file of await findSources(context.objects, inputs)) {
+    if (rows === limit) return;
+    const { uri } = file.object;
+    const rowsBefore = rows;
+    const held: { bytes: Uint8Array; firstRow: number }[] = [];
+    let refusal: unknown;
+    for await (const { bytes, rowCount, columns } of chunksOf(context, file, limit && limit - rows)) {
+      context.signal?.throwIfAborted();
+      held.push({ bytes, firstRow: rows - rowsBefore + 1 });
+      rows += rowCount;
+      onProgress?.(progressOf('reading', rows));
+      let bound: Bound;
+      try {
+        bound = await bind(columns, uri, file.table?.root);
+      } catch (error) {
+        if (held.length > MAX_HELD_CHUNKS) throw error;
+        refusal = error;
+        continue;
+      }
+      for (const { bytes, firstRow } of held.splice(0)) yield { uri, chunk: await openChunk(bytes), firstRow, bound };
+    }
+    if (held.length > 0) throw refusal;
+  }
+}

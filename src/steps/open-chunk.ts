@@ -1,0 +1,83 @@
+import { type PartId, partFile, partialFile, sourceFile, stagedFile } from '../output/layout.ts';
+import type { SourceRecord, SourceVersion } from '../output/manifest.ts';
+import { fromColumns, resultFields } from '../output/result-columns.ts';
+import { type Chunk, openChunk } from '../parquet/chunk.ts';
+import { readAdded } from '../parquet/part.ts';
+import { readDocument } from '../stores/documents.ts';
+import type { ObjectStore } from '../stores/object-store.ts';
+import type { RowResult } from '../table/row-result.ts';
+import type { Task } from '../tasks/task.ts';
+import type { RowBatch } from '../worker/answer-rows.ts';
+import type { Context } from '../worker/context.ts';
+import { bindRows } from '../worker/row-reader.ts';
+import type { ChunkPointer, RunRequest } from './request.ts';
+import { type ChunkIndex, chunkFile, indexFile, missingWorkFile, type Plan } from './work-files.ts';
+
+export interface OpenChunk {
+  chunk: Chunk;
+  batch: RowBatch;
+  version: SourceVersion;
+}
+
+/** Where a version's part is written. */
+export function targetFile(out: string, part: PartId, { staged }: SourceVersion): string {
+  return staged ? stagedFile(out, part) : partFile(out, part);
+}
+
+/** Reads a chunk's rows. Undefined when another run has finished or replaced its version, so nothing is left to do. */
+export async function openPointer(
+  { job, objects }: Context,
+  task: Task,
+  request: RunRequest,
+  plan: Plan,
+  pointer: ChunkPointer,
+): Promise<OpenChunk | undefined> {
+  const [index, stored] = await Promise.all([
+    readDocument<ChunkIndex>(objects, indexFile(request, pointer)),
+    objects.get(chunkFile(request, pointer)),
+  ]);
+  // Read last: a run that takes over changes the record before it removes the work files.
+  const record = await readDocument<SourceRecord>(objects, sourceFile(request.out, pointer.source));
+  const version = record?.pending;
+  if (!record || version?.id !== pointer.version) return undefined;
+  if (!index || !stored) throw missingWorkFile(chunkFile(request, pointer));
+
+  const chunk = await openChunk(stored.bytes);
+  const reader = await bindRows(job, task, index.columns, index.uri, index.table);
+  const known: RowResult[] = [];
+  for (const result of await keptResults(objects, request.out, plan, pointer, version)) {
+    const position = result.meta.row - pointer.firstRow;
+    if (position >= 0 && position < chunk.rowCount) known[position] = result;
+  }
+  const batch: RowBatch = {
+    rows: await chunk.rows(reader.columns),
+    reader,
+    source: record.uri,
+    firstRow: pointer.firstRow,
+    promptVersion: plan.promptVersion,
+    retryFailures: request.retryFailed || version.keeps !== undefined,
+    known,
+  };
+  return { chunk, batch, version };
+}
+
+export async function readResults(objects: ObjectStore, uri: string, plan: Plan): Promise<RowResult[] | undefined> {
+  const stored = await objects.get(uri);
+  return stored && fromColumns(await readAdded(stored.bytes, resultFields(plan.result)));
+}
+
+/** Under `--retry-failed`, the rows that did not fail stay as the earlier version made them. */
+async function keptResults(
+  objects: ObjectStore,
+  out: string,
+  plan: Plan,
+  part: PartId,
+  { keeps }: SourceVersion,
+): Promise<RowResult[]> {
+  if (keeps === undefined) return [];
+  const earlier = { ...part, version: keeps };
+  const results =
+    (await readResults(objects, partFile(out, earlier), plan)) ??
+    (await readResults(objects, partialFile(out, earlier), plan));
+  return results?.filter(({ status }) => status !== 'error') ?? [];
+}

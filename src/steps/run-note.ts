@@ -1,0 +1,42 @@
+import { systemClock } from '../clock.ts';
+import type { Versioned } from '../stores/documents.ts';
+import { type QuotaContext, readNote, updateNote } from '../stores/notes.ts';
+import type { QuotaStore } from '../stores/quota-store.ts';
+
+/** What the workers of one command or execution tell each other. A resume starts with a new one. */
+export interface RunNote extends Versioned {
+  pause?: string;
+  /** The endpoint has answered, so its silence is an outage and not a wrong address. */
+  answered?: true;
+  /** For the summary. */
+  notes?: string[];
+}
+
+interface Named {
+  id: string;
+}
+
+export async function readRunNote(quota: QuotaStore, { id }: Named): Promise<RunNote> {
+  return (await readNote<RunNote>(quota, `run:${id}`)) ?? { format: 1 };
+}
+
+/** Makes every worker drain and return. The first cause stands. */
+export function pauseRun(quota: QuotaStore, request: Named, cause: string): Promise<void> {
+  return change(quota, request, (note) => ({ ...note, pause: note.pause ?? cause }));
+}
+
+export function markAnswered(quota: QuotaStore, request: Named): Promise<void> {
+  return change(quota, request, (note) => ({ ...note, answered: true }));
+}
+
+export function addRunNote(quota: QuotaStore, request: Named, text: string): Promise<void> {
+  return change(quota, request, (note) => ({
+    ...note,
+    notes: [...new Set([...(note.notes ?? []), text])].slice(0, 20),
+  }));
+}
+
+async function change(quota: QuotaStore, { id }: Named, apply: (note: RunNote) => RunNote): Promise<void> {
+  const context: QuotaContext = { quota, clock: systemClock, random: Math.random };
+  await updateNote<RunNote>(context, `run:${id}`, (note) => apply(note ?? { format: 1 }));
+}

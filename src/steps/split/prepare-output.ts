@@ -1,0 +1,133 @@
+import { randomUUID } from 'node:crypto';
+import { type Account, accountAt, accountName, atLeast, type Spent } from '../../budget/spend.ts';
+import { InvalidInputError } from '../../errors.ts';
+import { canonicalJson, digest } from '../../hash.ts';
+import { manifestFile, sourcesFolder, sourceUri, spendFile, stagedFolder } from '../../output/layout.ts';
+import { listParts, type Manifest } from '../../output/manifest.ts';
+import { resultFields } from '../../output/result-columns.ts';
+import { readDocument, updateDocument } from '../../stores/documents.ts';
+import { updateNote } from '../../stores/notes.ts';
+import { toUri } from '../../stores/uri.ts';
+import { type Column, mergeColumns, settleColumns } from '../../table/columns.ts';
+import type { Field } from '../../table/value-type.ts';
+import type { Context } from '../../worker/context.ts';
+import type { RunRequest } from '../request.ts';
+import type { Intent } from '../source-versions.ts';
+import { removeFolder } from '../work-files.ts';
+
+export interface SourceColumns {
+  uri: string;
+  columns: Column[];
+}
+
+/** Makes the manifest if there is none, which also shows early that the output can be written. */
+export async function openOutput({ job, objects }: Context, { out, overwrite }: RunRequest): Promise<Manifest> {
+  const isNew = async (): Promise<boolean> => !(await objects.stat(manifestFile(out)));
+  // Asked twice, as a run beside this one may have begun meanwhile.
+  if (!overwrite && (await isNew()) && (await listParts(objects, out)).length > 0 && (await isNew())) {
+    throw new InvalidInputError(
+      `${out} holds parts but no _rowcall/manifest.json, so their rows would be written twice. Choose another --out, or replace them with --overwrite.`,
+    );
+  }
+  const fresh = (): Manifest => ({
+    format: 1,
+    id: randomUUID(),
+    generation: randomUUID(),
+    tableFormat: job.format,
+    columns: [],
+    results: [],
+  });
+  return updateDocument<Manifest>(objects, manifestFile(out), (manifest) => manifest ?? fresh());
+}
+
+/** Throws if an input column has the name of one that the job adds. Query engines ignore case. */
+export function refuseNameClash(result: Field, { uri, columns }: SourceColumns): void {
+  const added = new Set(resultFields(result).map(({ name }) => name.toLowerCase()));
+  const clash = columns.find(({ name }) => added.has(name.toLowerCase()));
+  if (!clash) return;
+  throw new InvalidInputError(
+    `${uri} has a column "${clash.name}", which is also the name of a result column. Give the result another name in the job, such as "column: answer".`,
+  );
+}
+
+/** Adds the run's columns to the output's schema, after emptying the output if the request says so. */
+export async function settleSchema(
+  context: Context,
+  request: RunRequest,
+  result: Field,
+  sources: (SourceColumns & Pick<Intent, 'source' | 'completesSample'>)[],
+): Promise<Manifest> {
+  const { job, objects } = context;
+  const { out } = request;
+
+  const inputs = digest(JSON.stringify(request.inputs.map((input) => sourceUri(out, toUri(input)))), 12);
+  const delta = job.format === 'delta' ? await import('./fit-delta.ts') : undefined;
+
+  const extend = (manifest: Manifest): Manifest => {
+    const overwrite = 'Choose another --out, or replace this output with --overwrite.';
+    if (manifest.tableFormat !== job.format) {
+      throw new InvalidInputError(
+        `${out} holds ${manifest.tableFormat} output, but the job has format: ${job.format}. ${overwrite}`,
+      );
+    }
+    const others = manifest.results.filter(({ name }) => name !== result.name);
+    if (
+      manifest.results.some(
+        ({ name, type }) => name === result.name && canonicalJson(type) !== canonicalJson(result.type),
+      )
+    ) {
+      throw new InvalidInputError(
+        `The column "${result.name}" in ${out} has another type than this job's result. ${overwrite}`,
+      );
+    }
+    const columns = sources.reduce(
+      (known, source) => mergeColumns(known, source.columns, source.uri),
+      manifest.columns,
+    );
+    for (const field of [...others, result]) refuseNameClash(field, { uri: `The output ${out}`, columns });
+    const results = [...others, result];
+    const soleInputs = manifest.results.length === 0 || manifest.soleInputs === inputs ? inputs : undefined;
+    return { ...manifest, columns: settleColumns(delta?.fitUnion(columns, results) ?? columns), results, soleInputs };
+  };
+  const afresh = (manifest: Manifest): Manifest =>
+    extend({ ...manifest, tableFormat: job.format, columns: [], results: [] });
+
+  return updateDocument<Manifest>(objects, manifestFile(out), async (stored) => {
+    const manifest = stored ?? (await openOutput(context, request));
+    if (request.overwrite && manifest.generation !== request.id) {
+      // Worked out first, so that nothing is removed for a run that is then refused.
+      const next = afresh({ ...manifest, generation: request.id });
+      await emptyOutput(context, out, manifest);
+      return next;
+    }
+    try {
+      const next = extend(manifest);
+      return canonicalJson(next) === canonicalJson(manifest) ? manifest : next;
+    } catch (error) {
+      // A run on other inputs may be about to write its first part, as when many files are uploaded at once.
+      if (manifest.soleInputs !== inputs) throw error;
+      // A run that wrote no row, as with a wrong key, binds nobody to its schema. Nor does a sample of these sources.
+      const samples = new Set(sources.flatMap(({ source, completesSample }) => (completesSample ? [source] : [])));
+      if ((await listParts(objects, out)).some(({ source }) => !samples.has(source))) throw error;
+      return afresh(manifest);
+    }
+  });
+}
+
+/** The budget's account may be on another machine than last time, so the output keeps a copy of what was spent. */
+export async function restoreSpend(context: Context, out: string, outputId: string): Promise<void> {
+  const remembered = await readDocument<Spent>(context.objects, spendFile(out));
+  if (!remembered) return;
+  const now = context.clock.now();
+  await updateNote<Account>(context, accountName(outputId), (account) =>
+    atLeast(accountAt(account, now), remembered, now),
+  );
+}
+
+async function emptyOutput(context: Context, out: string, { tableFormat }: Manifest): Promise<void> {
+  const { job, objects } = context;
+  if (tableFormat === 'delta') await (await import('../../output/delta-table.ts')).emptyTable(context, out, job.format);
+  await removeFolder(objects, sourcesFolder(out));
+  await removeFolder(objects, stagedFolder(out));
+  await objects.remove((await listParts(objects, out)).map(({ uri }) => uri));
+}

@@ -1,0 +1,88 @@
+import { messageOf } from '../../errors.ts';
+import { readChunks } from '../../input/read.ts';
+import type { SourceFile, SplitChunk } from '../../input/rows/source.ts';
+import type { Job } from '../../job/job.ts';
+import { placeholdersOf } from '../../job/template.ts';
+import type { PartId } from '../../output/layout.ts';
+import { readDocument, writeDocument } from '../../stores/documents.ts';
+import type { Column } from '../../table/columns.ts';
+import type { Context } from '../../worker/context.ts';
+import type { RunRequest } from '../request.ts';
+import { type ChunkIndex, chunkFile, indexFile } from '../work-files.ts';
+
+const MAX_CHUNK_BYTES = 16 * 1024 * 1024;
+const SAVE_EVERY_MS = 30_000;
+/** About 100,000 rows. A key of JSON may first appear later still, but a typo is likelier. */
+const CHUNKS_BEFORE_DOUBT = 24;
+const READING_ON = 'Reading on, in case a later row has it.';
+
+/** Small chunks spread a small file over several workers; large ones keep a huge file's parts few. */
+function rowsPerChunk(job: Job, rowsSoFar: number): number {
+  if (rowsSoFar < 4000) return 500;
+  // A vector is many times the size of its row.
+  if (rowsSoFar < 20_000 || job.embed !== undefined) return 2000;
+  return rowsSoFar < 2_000_000 ? 10_000 : 50_000;
+}
+
+export function chunksOf(
+  { job, objects, warn }: Context,
+  file: SourceFile,
+  limit?: number,
+  cursor?: unknown,
+): AsyncGenerator<SplitChunk> {
+  return readChunks(objects, file, {
+    input: job.input,
+    referenced: placeholdersOf(job),
+    rowsPerChunk: (rowsSoFar) => rowsPerChunk(job, rowsSoFar),
+    maxChunkBytes: MAX_CHUNK_BYTES,
+    limit,
+    cursor,
+    warn,
+  });
+}
+
+export interface SplitTarget extends Pick<PartId, 'source' | 'version'> {
+  file: SourceFile;
+  limit?: number;
+  mustStop(): boolean;
+  /** Throws if the job cannot work on these columns. */
+  checkColumns(columns: Column[]): Promise<void>;
+}
+
+/** Cuts a source into chunk files, going on from where an earlier call stopped. The index tells if it is complete. */
+export async function splitSource(context: Context, request: RunRequest, target: SplitTarget): Promise<ChunkIndex> {
+  const { job, objects, clock } = context;
+  const { file, limit } = target;
+  const saved = await readDocument<ChunkIndex>(objects, indexFile(request, target));
+  // The first chunk is the oldest file, so it is the first to expire.
+  const usable = saved && (await objects.stat(chunkFile(request, { ...target, chunk: 0 })));
+  const index: ChunkIndex = usable
+    ? saved
+    : { format: 1, uri: file.object.uri, table: file.table?.root, rowCounts: [], columns: [], complete: false };
+  const save = (): Promise<void> => writeDocument(objects, indexFile(request, target), index);
+
+  if (!index.complete) {
+    const chunks = chunksOf(context, file, limit, index.cursor);
+    const delta = job.format === 'delta' ? await import('./fit-delta.ts') : undefined;
+    let savedAt = clock.now();
+    const fitted = delta?.fitChunks(chunks, file.object.uri, context.warn) ?? chunks;
+    for await (const { bytes, rowCount, columns, columnsAreFinal, cursor } of fitted) {
+      if (columnsAreFinal && index.rowCounts.length === 0) await target.checkColumns(columns);
+      if (!columnsAreFinal && index.rowCounts.length === CHUNKS_BEFORE_DOUBT) {
+        await target.checkColumns(columns).catch((error) => context.warn(`${messageOf(error)} ${READING_ON}`));
+      }
+      await objects.put(chunkFile(request, { ...target, chunk: index.rowCounts.length }), bytes);
+      index.rowCounts.push(rowCount);
+      Object.assign(index, { columns, cursor });
+      context.onRead?.(rowCount);
+      if (target.mustStop()) return save().then(() => index);
+      if (clock.now() - savedAt < SAVE_EVERY_MS) continue;
+      await save();
+      savedAt = clock.now();
+    }
+    Object.assign(index, { complete: true, cursor: undefined });
+    await save();
+  }
+  if (index.rowCounts.length > 0) await target.checkColumns(index.columns);
+  return index;
+}

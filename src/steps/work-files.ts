@@ -1,0 +1,125 @@
+import pMap from 'p-map';
+import { EnvironmentError } from '../errors.ts';
+import type { PartId } from '../output/layout.ts';
+import type { Tally } from '../output/tally.ts';
+import type { Stats } from '../stats/stats.ts';
+import { readDocument, type Versioned } from '../stores/documents.ts';
+import type { ObjectStore } from '../stores/object-store.ts';
+import { joinUri } from '../stores/uri.ts';
+import type { Column } from '../table/columns.ts';
+import type { RowResult } from '../table/row-result.ts';
+import type { Field } from '../table/value-type.ts';
+import type { ChunkPointer, RunRequest } from './request.ts';
+
+// The files by which the steps talk to each other. They can all be made again, so they may expire.
+
+/** What `split` decided, and every worker reads. */
+export interface Plan extends Versioned {
+  run: string;
+  startedAt: number;
+  outputId: string;
+  promptVersion: string;
+  tableFormat: 'parquet' | 'delta';
+  columns: Column[];
+  result: Field;
+  bucket: string;
+  /** Workers in this run, and in all runs of the job together. */
+  workers: number;
+  seats: number;
+  rows: number;
+  /** The rows that were finished before this request. */
+  before: Tally;
+}
+
+export interface PlannedSources extends Versioned {
+  sources: { source: string; version: string }[];
+  /** Sources of the output that have left an input table. */
+  departed: string[];
+}
+
+/** How a source was cut into chunks. */
+export interface ChunkIndex extends Versioned {
+  /** The source's absolute URI. */
+  uri: string;
+  /** The Delta table that the source is a file of. */
+  table?: string;
+  rowCounts: number[];
+  columns: Column[];
+  complete: boolean;
+  cursor?: unknown;
+}
+
+/** What has become of one chunk. */
+export interface Receipt extends Versioned {
+  tally: Tally;
+  /** Set once the whole part is written. */
+  stats?: Stats;
+  /** What the next invocation needs, beyond the ledger, to go on with this chunk. */
+  carry?: Carry;
+}
+
+export interface Carry {
+  request: string;
+  /** Errors that the ledger does not hold. */
+  errors: RowResult[];
+  /** Attempts used by unfinished keys. */
+  failures: Record<string, number>;
+  throttledSince?: number;
+}
+
+type Version = Pick<PartId, 'source' | 'version'>;
+
+export const requestFolder = (request: RunRequest): string => joinUri(request.work, 'requests', request.id);
+export const planFile = (request: RunRequest): string => joinUri(requestFolder(request), 'plan.json');
+export const sourcesFile = (request: RunRequest): string => joinUri(requestFolder(request), 'sources.json');
+export const chunkListFile = (request: RunRequest): string => joinUri(requestFolder(request), 'chunks.json');
+
+export const versionFolder = (request: RunRequest, { source, version }: Version): string =>
+  joinUri(request.work, 'sources', `${source}-${version}`);
+export const indexFile = (request: RunRequest, version: Version): string =>
+  joinUri(versionFolder(request, version), 'index.json');
+export const chunkFile = (request: RunRequest, part: PartId): string =>
+  joinUri(versionFolder(request, part), `${part.chunk}.chunk`);
+export const receiptFile = (request: RunRequest, part: PartId): string =>
+  joinUri(versionFolder(request, part), `${part.chunk}.receipt`);
+
+export function missingWorkFile(uri: string): EnvironmentError {
+  return new EnvironmentError(`The work file ${uri} has expired or was removed. Resume the run to make it again.`);
+}
+
+export async function readPlan(objects: ObjectStore, request: RunRequest): Promise<Plan> {
+  const plan = await readDocument<Plan>(objects, planFile(request));
+  if (!plan) throw missingWorkFile(planFile(request));
+  return plan;
+}
+
+/** A bare array, since that is what the map's ItemReader takes. */
+export async function readChunkList(objects: ObjectStore, request: RunRequest): Promise<ChunkPointer[]> {
+  const stored = await objects.get(chunkListFile(request));
+  if (!stored) throw missingWorkFile(chunkListFile(request));
+  return JSON.parse(new TextDecoder().decode(stored.bytes));
+}
+
+export async function removeFolder(objects: ObjectStore, folder: string): Promise<void> {
+  const uris: string[] = [];
+  for await (const { uri } of objects.list(folder)) uris.push(uri);
+  await objects.remove(uris);
+}
+
+/** Removes a request's work files, and those of its sources if the run has finished. On AWS they expire instead. */
+export async function removeWorkFiles(objects: ObjectStore, request: RunRequest, finished: boolean): Promise<void> {
+  const planned = finished ? await readDocument<PlannedSources>(objects, sourcesFile(request)) : undefined;
+  await pMap(planned?.sources ?? [], (source) => removeFolder(objects, versionFolder(request, source)), {
+    concurrency: 8,
+  });
+  await removeFolder(objects, requestFolder(request));
+}
+
+/** Does something for each chunk of a version, many at a time, as a big source has tens of thousands. */
+export function forEachChunk<T>(version: Version, chunks: number, action: (part: PartId) => Promise<T>): Promise<T[]> {
+  return pMap(partsOf(version, chunks), action, { concurrency: 32 });
+}
+
+export function partsOf({ source, version }: Version, chunks: number): PartId[] {
+  return Array.from({ length: chunks }, (_, chunk) => ({ source, version, chunk }));
+}

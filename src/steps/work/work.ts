@@ -1,0 +1,109 @@
+import { randomUUID } from 'node:crypto';
+import type { StopReason } from '../../endpoint/stop.ts';
+import { leaveSeat, SEAT_MS, takeSeat } from '../../quota/seats.ts';
+import type { RowResult } from '../../table/row-result.ts';
+import { type Context, withTask } from '../../worker/context.ts';
+import { type Worker, withWorker } from '../../worker/worker.ts';
+import type { ChunkPointer, RunRequest, StepResult } from '../request.ts';
+import { markAnswered, pauseRun, readRunNote } from '../run-note.ts';
+import { type Plan, readPlan } from '../work-files.ts';
+import { workChunk } from './work-chunk.ts';
+
+/** A chunk stays open until its slowest row is answered, and this many bound the memory that they take. */
+const MAX_OPEN_CHUNKS = 16;
+/** For workers that have waited, so that a small upload gets in beside a big one. */
+const SPARE_SEATS = 2;
+
+/** The step that the map runs for each chunk. `waits` counts how often in a row it has returned `wait`. */
+export async function work(
+  context: Context,
+  request: RunRequest,
+  pointer: ChunkPointer,
+  waits: number,
+): Promise<StepResult> {
+  const { job, clock, random } = context;
+  const [plan, note] = await Promise.all([readPlan(context.objects, request), readRunNote(context.quota, request)]);
+  if (note.pause !== undefined) return { status: 'paused' };
+
+  const seats = `seats:${job.name}:${plan.bucket}`;
+  const owner = randomUUID();
+  if (!(await takeSeat(context, seats, owner, plan.seats + (waits > 0 ? SPARE_SEATS : 0)))) {
+    // The longest waits keep a child that queues for days far from the limit on its history.
+    return { status: 'wait', seconds: Math.ceil((waits < 100 ? Math.min(30, 2 ** waits) : 600) * (0.5 + random())) };
+  }
+  let renewAt = clock.now() + SEAT_MS / 3;
+  const keepSeat = async (): Promise<void> => {
+    if (clock.now() < renewAt) return;
+    renewAt = clock.now() + SEAT_MS / 3;
+    await takeSeat(context, seats, owner, Infinity);
+  };
+  try {
+    return await workChunks(context, request, plan, [pointer], { onTick: keepSeat });
+  } finally {
+    await leaveSeat(context, seats, owner);
+  }
+}
+
+/** Works through chunks with one worker. Each starts once the one before is under way, so calls never stop flowing. */
+export async function workChunks(
+  context: Context,
+  request: RunRequest,
+  plan: Plan,
+  pointers: ChunkPointer[],
+  { onResult, onTick }: { onResult?(result: RowResult): void; onTick?(): Promise<void> },
+): Promise<StepResult> {
+  let warned = false;
+  const options = {
+    ...plan,
+    async onTick(worker: Worker): Promise<void> {
+      const { reason } = worker.stop;
+      // One slow call can keep the summary, and so the cause, back for minutes.
+      if (reason?.status === 'paused' && !warned) context.warn(`Pausing once the calls in flight end. ${reason.cause}`);
+      warned = reason?.status === 'paused';
+      await Promise.all([exchangeNews(context, request, worker), onTick?.()]);
+    },
+  };
+  let unfinished = pointers.length;
+
+  const worker = await withTask(context, (task) =>
+    withWorker(context, task, options, async (worker) => {
+      const open = new Set<Promise<void>>();
+      for (const pointer of pointers) {
+        if (open.size >= MAX_OPEN_CHUNKS) await Promise.race(open);
+        if (worker.stop.reason) break;
+        await new Promise<void>((onUnderWay) => {
+          const chunk: Promise<void> = workChunk({ context, worker, request, plan, pointer, onUnderWay, onResult })
+            .then((whole) => {
+              if (whole) unfinished--;
+            }, worker.stop.fail)
+            .finally(() => {
+              open.delete(chunk);
+              onUnderWay();
+            });
+          open.add(chunk);
+        });
+      }
+      await Promise.all(open);
+      return worker;
+    }),
+  );
+  await exchangeNews(context, request, worker);
+  return stepResult(worker.stop.reason, unfinished === 0, context.clock.now());
+}
+
+/** One worker's pause is every worker's, and one worker's answer shows them all that the endpoint is right. */
+async function exchangeNews({ quota }: Context, request: RunRequest, { stop, health }: Worker): Promise<void> {
+  const note = await readRunNote(quota, request);
+  if (note.pause !== undefined) stop.pause(note.pause);
+  else if (stop.reason?.status === 'paused') await pauseRun(quota, request, stop.reason.cause);
+  if (note.answered) health.proven = true;
+  else if (health.proven) await markAnswered(quota, request);
+}
+
+function stepResult(reason: StopReason | undefined, whole: boolean, now: number): StepResult {
+  if (reason?.status === 'paused') return { status: 'paused' };
+  if (whole) return { status: 'done' };
+  if (reason?.status === 'wait')
+    return { status: 'wait', seconds: Math.max(1, Math.floor((reason.until - now) / 1000)) };
+  return { status: 'more' };
+}

@@ -1,0 +1,165 @@
+import { createHash, randomBytes } from 'node:crypto';
+import { deflateRawSync, inflateRawSync } from 'node:zlib';
+import pMap from 'p-map';
+import { type Clock, systemClock } from '../../clock.ts';
+import type { Claim, Ledger } from '../ledger.ts';
+import type { ObjectStore } from '../object-store.ts';
+import { joinUri } from '../uri.ts';
+import { DynamoTable, type Item, number, numberIn, type TableOptions } from './dynamodb-table.ts';
+
+interface DynamoLedgerOptions extends TableOptions {
+  objects: ObjectStore;
+  /** The folder for entries that are too large for an item. */
+  overflow: string;
+  /** Default: entries never expire. */
+  ttlDays?: number;
+  clock?: Clock;
+}
+
+/** With its key and its other attributes, an item of this much text is one write unit. */
+const MAX_PLAIN_BYTES = 880;
+/** An item could hold more, but each kilobyte is billed, and an object in S3 costs as much as eight. */
+const MAX_ITEM_BYTES = 16 * 1024;
+/** A living owner is taken to live on for this long, so that waiting for its keys costs few reads. */
+const LEASE_CACHE_MS = 1000;
+/** What a dead owner leaves behind is swept away after this long, which no batch outlasts. */
+const LITTER_DAYS = 30;
+const DAY_MS = 86_400_000;
+
+/** One call of `claim` or `reclaim`. */
+interface Claimant {
+  owner: string;
+  now: number;
+  /** An entry that does not count as one. */
+  replaces?: string;
+  /** When each rival's lease ends, read at most once. */
+  leases: Map<string, Promise<number>>;
+}
+
+/**
+ * Items, by partition key:
+ * - `key#<key>`: a claim (`holder`) or an entry (`entry`, `deflated`, or `objectName` in the overflow folder).
+ *   Each write gives it a new `stamp`, so that a claim replaces only the item that it has seen.
+ * - `lease#<owner>`: `endsAt`.
+ *
+ * A new key costs one read and two writes, and a known one costs the read.
+ */
+export class DynamoLedger implements Ledger {
+  // A late record or heartbeat can cost money, so neither shares sockets with a flood of claims.
+  readonly #claims: DynamoTable;
+  readonly #records: DynamoTable;
+  readonly #heartbeats: DynamoTable;
+  readonly #options: DynamoLedgerOptions;
+  readonly #clock: Clock;
+  readonly #aliveUntil = new Map<string, number>();
+
+  constructor(options: DynamoLedgerOptions) {
+    this.#options = options;
+    this.#claims = new DynamoTable(options, 24);
+    this.#records = new DynamoTable(options, 40);
+    this.#heartbeats = new DynamoTable(options, 4);
+    this.#clock = options.clock ?? systemClock;
+  }
+
+  async claim(keys: string[], owner: string, now: number): Promise<Claim[]> {
+    for (const [rival, until] of this.#aliveUntil) if (until <= now) this.#aliveUntil.delete(rival);
+    const claimant: Claimant = { owner, now, leases: new Map() };
+    const items = await this.#claims.getMany(keys.map(itemKey));
+    return pMap(keys, (key, index) => this.#claimOne(key, items[index], claimant), {
+      concurrency: this.#claims.sockets,
+    });
+  }
+
+  async reclaim(key: string, entry: string, owner: string, now: number): Promise<Claim> {
+    const item = await this.#claims.get(itemKey(key));
+    return this.#claimOne(key, item, { owner, now, replaces: entry, leases: new Map() });
+  }
+
+  async record(key: string, entry: string): Promise<void> {
+    const { ttlDays } = this.#options;
+    const expiry = ttlDays === undefined ? {} : this.#expiryIn(ttlDays);
+    await this.#records.put(itemKey(key), { ...(await this.#pack(entry)), stamp: newStamp(), ...expiry });
+  }
+
+  async release(keys: string[], owner: string): Promise<void> {
+    const held = { when: 'holder = :owner', values: { ':owner': { S: owner } } };
+    await pMap(keys, (key) => this.#claims.deleteIf(itemKey(key), held), { concurrency: this.#claims.sockets });
+  }
+
+  async lookUp(keys: string[]): Promise<(string | undefined)[]> {
+    const items = await this.#claims.getMany(keys.map(itemKey));
+    return pMap(items, (item) => this.#unpack(item), { concurrency: this.#claims.sockets });
+  }
+
+  async lease(owner: string, until: number): Promise<void> {
+    await this.#heartbeats.put(leaseKey(owner), { endsAt: number(until), ...this.#expiryIn(LITTER_DAYS) });
+    this.#aliveUntil.delete(owner);
+  }
+
+  async #claimOne(key: string, seen: Item | undefined, claimant: Claimant): Promise<Claim> {
+    const holder = seen?.holder?.S;
+    // This is also how a claim whose reply was lost recognises itself.
+    if (holder === claimant.owner) return { state: 'claimed' };
+    if (holder !== undefined && (await this.#isAlive(holder, claimant))) return { state: 'held', owner: holder };
+    const entry = await this.#unpack(seen);
+    if (entry !== undefined && entry !== claimant.replaces) return { state: 'recorded', entry };
+
+    const { applied, before } = await this.#claims.putIf(
+      itemKey(key),
+      { holder: { S: claimant.owner }, stamp: newStamp(), ...this.#expiryIn(LITTER_DAYS) },
+      seen?.stamp
+        ? { when: 'attribute_not_exists(pk) OR stamp = :seen', values: { ':seen': seen.stamp } }
+        : { when: 'attribute_not_exists(pk)' },
+    );
+    if (applied) return { state: 'claimed' };
+    // Whoever came between may have taken a lease since the leases were read.
+    const current = before ?? (await this.#claims.get(itemKey(key)));
+    return this.#claimOne(key, current, { ...claimant, leases: new Map() });
+  }
+
+  /** Only life is remembered between calls: a key is never taken on old news of a death. */
+  async #isAlive(owner: string, { now, leases }: Claimant): Promise<boolean> {
+    if ((this.#aliveUntil.get(owner) ?? 0) > now) return true;
+    const lease = leases.get(owner) ?? this.#claims.get(leaseKey(owner)).then((item) => numberIn(item, 'endsAt') ?? 0);
+    leases.set(owner, lease);
+    const endsAt = await lease;
+    if (endsAt > now) this.#aliveUntil.set(owner, Math.min(endsAt, now + LEASE_CACHE_MS));
+    return endsAt > now;
+  }
+
+  async #pack(entry: string): Promise<Item> {
+    if (Buffer.byteLength(entry) <= MAX_PLAIN_BYTES) return { entry: { S: entry } };
+    const deflated = deflateRawSync(entry, { level: 1 });
+    if (deflated.length <= MAX_ITEM_BYTES) return { deflated: { B: deflated } };
+    // Named after its bytes, so that an item never points to an object that a rival has since rewritten.
+    const objectName = `${createHash('sha256').update(deflated).digest('hex')}.deflate`;
+    await this.#options.objects.put(joinUri(this.#options.overflow, objectName), deflated);
+    return { objectName: { S: objectName } };
+  }
+
+  /** Undefined for a claim, an expired entry that DynamoDB has yet to delete, and an entry whose object is gone. */
+  async #unpack(item: Item | undefined): Promise<string | undefined> {
+    if (!item || (numberIn(item, 'expires') ?? Infinity) * 1000 <= this.#clock.now()) return undefined;
+    const objectName = item.objectName?.S;
+    const deflated = objectName
+      ? (await this.#options.objects.get(joinUri(this.#options.overflow, objectName)))?.bytes
+      : item.deflated?.B;
+    return deflated ? inflateRawSync(deflated).toString() : item.entry?.S;
+  }
+
+  #expiryIn(days: number): Item {
+    return { expires: number(Math.ceil((this.#clock.now() + days * DAY_MS) / 1000)) };
+  }
+}
+
+function itemKey(key: string): string {
+  return `key#${key}`;
+}
+
+function leaseKey(owner: string): string {
+  return `lease#${owner}`;
+}
+
+function newStamp(): { S: string } {
+  return { S: randomBytes(6).toString('base64') };
+}

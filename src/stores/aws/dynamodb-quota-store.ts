@@ -1,0 +1,87 @@
+import { randomBytes } from 'node:crypto';
+import { EnvironmentError } from '../../errors.ts';
+import { BUCKET_GRACE_MS, type Note, type QuotaStore, type Reservation } from '../quota-store.ts';
+import { DynamoTable, type Item, number, numberIn, type TableOptions } from './dynamodb-table.ts';
+
+/** A bucket that was busy when this worker's last slice ended is presumed to stay busy for this long. */
+const PRESUMED_BUSY_MS = 2000;
+/** How many of a note's latest writes can be told apart afterwards. Each adds 9 bytes to the item. */
+const TRACED_WRITES = 32;
+
+/**
+ * One item for each name, `quota#<name>`, holds the bucket (`freeAt`) and the note (`note`, `revision`, and in
+ * `w0` to `w31` a token from the writer of each of the latest revisions).
+ */
+export class DynamoQuotaStore implements QuotaStore {
+  // Notes can be contended, and a late slice is lost quota.
+  readonly #buckets: DynamoTable;
+  readonly #notes: DynamoTable;
+  readonly #presumedBusyUntil = new Map<string, number>();
+
+  constructor(options: TableOptions) {
+    this.#buckets = new DynamoTable(options, 4);
+    this.#notes = new DynamoTable(options, 8);
+  }
+
+  /**
+   * DynamoDB has no `max`, so a busy bucket and an idle one need different writes, and a wrong guess is billed too.
+   * Guessing from the last reservation makes it one write in either steady state, and two at a cold start.
+   */
+  async reserve(name: string, ms: number, now: number): Promise<Reservation> {
+    const idleBefore = time(now - BUCKET_GRACE_MS);
+    for (let busy = now <= (this.#presumedBusyUntil.get(name) ?? 0); ; busy = !busy) {
+      const { applied, before } = busy
+        ? await this.#buckets.updateIf(itemKey(name), 'freeAt = freeAt + :ms', {
+            when: 'freeAt >= :idleBefore',
+            values: { ':ms': time(ms), ':idleBefore': idleBefore },
+          })
+        : await this.#buckets.updateIf(itemKey(name), 'freeAt = :end', {
+            when: 'attribute_not_exists(freeAt) OR freeAt < :idleBefore',
+            values: { ':end': time(now + ms), ':idleBefore': idleBefore },
+          });
+      if (!applied) continue;
+      const freeAt = numberIn(before, 'freeAt') ?? 0;
+      const startsAt = busy ? freeAt : now;
+      this.#presumedBusyUntil.set(name, startsAt + ms + (busy ? PRESUMED_BUSY_MS : BUCKET_GRACE_MS));
+      return { startsAt, idleMs: startsAt - freeAt, note: noteIn(before) };
+    }
+  }
+
+  async read(name: string): Promise<Note | undefined> {
+    return noteIn(await this.#notes.get(itemKey(name)));
+  }
+
+  async write(name: string, text: string, revision: number): Promise<boolean> {
+    const next = revision + 1;
+    const trace = `w${next % TRACED_WRITES}`;
+    const token = randomBytes(6).toString('base64').slice(0, 6);
+    const values = { ':text': { S: text }, ':next': number(next), ':token': { S: token } };
+    const { applied, before, mayHaveLanded } = await this.#notes.updateIf(
+      itemKey(name),
+      `note = :text, revision = :next, ${trace} = :token`,
+      revision === 0
+        ? { when: 'attribute_not_exists(revision)', values }
+        : { when: 'revision = :revision', values: { ...values, ':revision': number(revision) } },
+    );
+    if (applied || !mayHaveLanded) return applied;
+
+    // Callers repeat a refused change, and a refund to the budget must not be made twice.
+    const current = before ?? (await this.#notes.get(itemKey(name)));
+    if ((numberIn(current, 'revision') ?? 0) < next + TRACED_WRITES) return current?.[trace]?.S === token;
+    throw new EnvironmentError(`DynamoDB did not say whether it wrote the note ${name}. Run it again.`);
+  }
+}
+
+function itemKey(name: string): string {
+  return `quota#${name}`;
+}
+
+/** Rounded, since DynamoDB refuses a sum of more than 38 digits. */
+function time(ms: number): { N: string } {
+  return { N: ms.toFixed(6) };
+}
+
+function noteIn(item: Item | undefined): Note | undefined {
+  const revision = numberIn(item, 'revision');
+  return revision === undefined ? undefined : { text: item?.note?.S ?? '', revision };
+}

@@ -1,0 +1,96 @@
+import pRetry from 'p-retry';
+import { codeOf, EnvironmentError, messageOf } from '../../errors.ts';
+
+/** About a minute in all: long enough for DynamoDB to split a partition, or S3 a prefix. */
+const BACKOFF = { retries: 20, minTimeout: 20, maxTimeout: 5000, randomize: true };
+/** A wrong endpoint or a machine that is offline should be reported within seconds. */
+const UNREACHABLE_ATTEMPTS = 7;
+
+const UNREACHABLE = new Set(['ECONNREFUSED', 'ENOTFOUND', 'EAI_AGAIN', 'EHOSTUNREACH', 'ENETUNREACH']);
+const DROPPED = new Set(['ECONNRESET', 'EPIPE', 'ETIMEDOUT', 'EMFILE', 'ERR_STREAM_PREMATURE_CLOSE']);
+const THROTTLED = new Set([
+  'ProvisionedThroughputExceededException',
+  'RequestLimitExceeded',
+  'SlowDown',
+  'Throttling',
+  'ThrottlingException',
+]);
+const PASSING = new Set([
+  'ConcurrentModificationException',
+  'ConditionalRequestConflict',
+  'InternalError',
+  'OperationAborted',
+  'OperationTimeoutException',
+  'RequestTimeout',
+  'TimeoutError',
+  'TransactionConflictException',
+]);
+
+interface SdkError extends Error {
+  $metadata?: { httpStatusCode?: number; clockSkewCorrected?: boolean; credentialsInvalidated?: boolean };
+}
+
+/**
+ * Repeats `attempt` while it fails in a way that passes. `mayHaveLanded` tells it that an earlier attempt may have
+ * taken effect. What is left of a failure is worded as "Cannot <action>: …".
+ */
+export async function withRetries<T>(action: string, attempt: (mayHaveLanded: boolean) => Promise<T>): Promise<T> {
+  let mayHaveLanded = false;
+  try {
+    return await pRetry(() => attempt(mayHaveLanded), {
+      ...BACKOFF,
+      shouldRetry({ error, attemptNumber }) {
+        if (UNREACHABLE.has(codeOf(error) ?? '')) return attemptNumber < UNREACHABLE_ATTEMPTS;
+        mayHaveLanded ||= !THROTTLED.has(error.name);
+        return isPassing(error);
+      },
+    });
+  } catch (error) {
+    throw explain(action, error);
+  }
+}
+
+export function isPassing(error: unknown): boolean {
+  const { name, $metadata } = error as SdkError;
+  const status = statusOf(error) ?? 0;
+  return (
+    THROTTLED.has(name) ||
+    PASSING.has(name) ||
+    DROPPED.has(codeOf(error) ?? '') ||
+    [429, 500, 502, 503, 504].includes(status) ||
+    Boolean($metadata?.clockSkewCorrected || $metadata?.credentialsInvalidated)
+  );
+}
+
+/** For a batch that succeeded only in part, so that `withRetries` comes back for the rest. */
+export function unfinishedBatch(): Error {
+  return Object.assign(new Error('a part of the batch was left unprocessed'), { name: 'ThrottlingException' });
+}
+
+export function statusOf(error: unknown): number | undefined {
+  return (error as SdkError).$metadata?.httpStatusCode;
+}
+
+/** Gives a failure of the SDK its cause and remedy. Any other error is returned as it is. */
+export function explain(action: string, error: unknown): unknown {
+  const cause = error instanceof Error && causeOf(error);
+  return cause ? new EnvironmentError(`Cannot ${action}: ${cause}`, { cause: error }) : error;
+}
+
+function causeOf(error: SdkError): string | undefined {
+  const message = messageOf(error).replace(/\.$/, '');
+  if (error.name === 'CredentialsProviderError') {
+    return `no AWS credentials (${message}). Set AWS_PROFILE, or AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.`;
+  }
+  if (message === 'Region is missing') return 'no AWS region is set. Set AWS_REGION.';
+  if (UNREACHABLE.has(codeOf(error) ?? '')) {
+    return `AWS is out of reach (${message || codeOf(error)}). Check the network and AWS_ENDPOINT_URL.`;
+  }
+  if (statusOf(error) === 403 || error.name === 'AccessDeniedException') {
+    // The reply to a HEAD has no body, so the SDK knows no reason.
+    const reason = message.startsWith('Unknown') ? '' : ` (${message})`;
+    return `access is denied${reason}. Check the credentials and their policy.`;
+  }
+  if (isPassing(error)) return `AWS kept failing (${error.name}: ${message}). Try again later.`;
+  return error.$metadata ? `${message.trim()} (${codeOf(error) ?? error.name}).` : undefined;
+}

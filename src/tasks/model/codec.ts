@@ -1,0 +1,79 @@
+import type { Template, Values } from '../../job/template.ts';
+import type { ResponseHeaders } from '../../net/headers.ts';
+import type { AnswerFormat } from '../../schema/answer-format.ts';
+import type { ValueType } from '../../table/value-type.ts';
+import { failed } from '../outcomes.ts';
+import type { Outcome, Task } from '../task.ts';
+import type { Lookup } from '../variables.ts';
+import { type Asked, classify, errorIn } from './classify.ts';
+
+/** Turns a model job's requests into a provider's JSON, and its replies into outcomes. It sends nothing. */
+export interface Codec<Request = unknown> extends Pick<Task<Request>, 'group' | 'maxOutputTokens' | 'inputText'> {
+  /** What decides an answer besides the provider, the model and the request. */
+  readonly identity: object;
+  readonly resultType: ValueType;
+  readonly templates: Template[];
+  /** Follows the base URL. */
+  readonly path: string;
+  readonly maxReplyBytes: number;
+  /** Present where the job has a schema. */
+  readonly format?: AnswerFormat;
+  render(values: Values): Request;
+  encode(requests: Request[], lookup: Lookup): object;
+  /** Reads the body of a success that answers `count` requests. Undefined if it is not the provider's kind of reply. */
+  decode(body: object, count: number): Outcome | Promise<Outcome> | undefined;
+  /** After the endpoint has rejected `sent` with this message: whether `encode` now has a plainer way to ask. */
+  fallBack?(sent: object, message: string): boolean;
+}
+
+export interface RawReply {
+  status: number;
+  headers: ResponseHeaders;
+  text: string;
+}
+
+/** What a reply to `count` requests means, whatever its status and body. */
+export function readReply(
+  codec: Codec,
+  { status, headers, text: raw }: RawReply,
+  count: number,
+  asked: Asked,
+  now: number,
+): Outcome | Promise<Outcome> {
+  const body = parseJson(raw);
+  if (status >= 300) return classify({ status, headers, body, raw }, asked, now);
+  if (body === undefined) {
+    // A web page comes from a proxy or a wrong address. Anything else may be an answer that was paid for and mangled.
+    return { ...failed('not_json', 'the reply is not JSON', status, raw), billed: !/^\s*</.test(raw) };
+  }
+  const fields = Object(body);
+  const outcome = fields.error ? undefined : codec.decode(fields, count);
+  if (outcome) return outcome;
+
+  // OpenRouter has sent its 200 before it knows, and puts the real status in the body.
+  const { status: stated, message = 'the reply holds no answer' } = errorIn(body);
+  const meant = classify({ status: stated ?? 400, headers, body, raw }, asked, now);
+  const concernsAccount = meant.outcome === 'fatal' && (meant.reason === 'auth' || meant.reason === 'no_credit');
+  const concernsRun = concernsAccount || meant.outcome === 'throttled' || (meant.outcome === 'fatal' && stated === 429);
+  return concernsRun ? meant : failed('provider_error', message, status, raw);
+}
+
+/** Servers turn down a format with a 400, with a 500, or, at OpenRouter, with a 404. */
+export function mayBeAboutFormat(outcome: Outcome): boolean {
+  if (outcome.outcome === 'fatal') return outcome.reason === 'rejected_request' || outcome.reason === 'unknown_model';
+  if (outcome.outcome === 'failed') return outcome.error.kind === 'http_error';
+  return outcome.outcome === 'transient' && outcome.status === 500;
+}
+
+/** Half of a surrogate pair, as in a text that was cut inside an emoji, has a whole request or batch refused. */
+export function wellFormed(text: string): string {
+  return text.replace(/\p{Surrogate}/gu, '\ufffd');
+}
+
+function parseJson(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,47 @@
+import { InvalidInputError } from '../../errors.ts';
+import type { Job } from '../../job/job.ts';
+import { expand, type Filled, fill, parseTemplate, unexpanded } from '../../job/template.ts';
+import { failed } from '../outcomes.ts';
+import { expandSetting } from '../variables.ts';
+import { type Codec, wellFormed } from './codec.ts';
+import type { Target } from './providers/presets.ts';
+
+/** Larger requests save little more, and make one bad text or one timeout dearer. */
+const DEFAULT_BATCH_SIZE = 256;
+/** A vector of 4,096 numbers, written out as JSON with indentation. */
+const MAX_BYTES_PER_VECTOR = 128 * 1024;
+
+export function embedCodec(job: Job, { providerName, provider, model }: Target): Codec<{ text: Filled }> {
+  const dialect = provider.embeddings;
+  if (!dialect)
+    throw new InvalidInputError(`embed: rowcall gets no embeddings from ${providerName}. Use another model.`);
+  const { batchSize = Math.min(DEFAULT_BATCH_SIZE, dialect.maxTexts), params = {} } = job;
+  const maxRequests = provider.selfHosted ? batchSize : Math.min(batchSize, dialect.maxTexts);
+  const template = parseTemplate(job.embed ?? '');
+
+  return {
+    identity: { kind: 'embed', params },
+    resultType: { list: 'float32' },
+    templates: [template],
+    path: dialect.path,
+    group: { maxRequests, maxTextBytes: dialect.maxTextBytes },
+    maxOutputTokens: 0,
+    maxReplyBytes: Math.max(maxRequests, 64) * MAX_BYTES_PER_VECTOR,
+    render: (values) => ({ text: fill(template, values) }),
+    inputText: ({ text }) => unexpanded(text),
+
+    encode(requests, lookup) {
+      const texts = requests.map(({ text }) => wellFormed(expand(text, lookup)));
+      return dialect.encode(model, texts, expandSetting(params, lookup));
+    },
+
+    decode(body, count) {
+      const reply = dialect.decode(body);
+      if (!reply) return undefined;
+      const { vectors, usage, model } = reply;
+      if (vectors.length === count) return { outcome: 'answered', values: vectors, usage, model };
+      const message = `the reply holds ${vectors.length} embeddings for ${count} texts`;
+      return { ...failed('provider_error', message, 200), billed: true, usage, model };
+    },
+  };
+}

@@ -1,0 +1,205 @@
+import { InvalidInputError, messageOf } from '../../errors.ts';
+import type { Job } from '../../job/job.ts';
+import { bindTemplates, variablesIn } from '../../job/template.ts';
+import { follow, withinOrigin } from '../../net/redirects.ts';
+import { type Bounds, type HttpRequest, Transport } from '../../net/transport.ts';
+import { ratesIn } from '../headers.ts';
+import { fatal, unanswered } from '../outcomes.ts';
+import type { Call, Outcome, Renderer, Reply, Task, TaskEnvironment } from '../task.ts';
+import { expandSetting, isNamedLikeCredential, type Lookup, Variables } from '../variables.ts';
+import type { Asked } from './classify.ts';
+import { type Codec, mayBeAboutFormat, type RawReply, readReply } from './codec.ts';
+import { embedCodec } from './embed-codec.ts';
+import { promptCodec } from './prompt-codec.ts';
+import { type Target, targetOf } from './providers/presets.ts';
+import { Replicas } from './replicas.ts';
+
+/** To begin with, for each replica: few enough that a laptop's server answers them all within the timeout. */
+const SELF_HOSTED_CONCURRENCY = 32;
+/** The request's fields that rowcall fills in the same way for every row, in every dialect. */
+const OWN_SETTINGS = ['max_tokens', 'max_completion_tokens', 'maxTokens', 'encoding_format'];
+const FORMAT_SETTINGS = ['response_format', 'output_config', 'outputConfig', 'json_schema', 'json_object', 'schema'];
+
+/** Where requests go and what they carry, for one reading of the variables. */
+interface Route {
+  lookup: Lookup;
+  bases: URL[];
+  headers: Record<string, string>;
+  hasKey: boolean;
+  asked: Asked;
+}
+
+/** A `prompt` or `embed` job. Besides `Task`, it offers the parts that a Batch API needs. */
+export class ModelTask implements Task {
+  readonly identity: Task['identity'];
+  readonly resultType: Task['resultType'];
+  readonly quotaName: string;
+  readonly tokenRule: Task['tokenRule'];
+  readonly maxOutputTokens: Task['maxOutputTokens'];
+  readonly group: Task['group'];
+  readonly concurrency: Task['concurrency'];
+
+  readonly target: Target;
+  readonly codec: Codec;
+  readonly variables: Variables;
+  readonly transport: Transport;
+
+  private readonly job: Job;
+  private readonly environment: TaskEnvironment;
+  private readonly keyVariable: string;
+  private readonly replicas: Replicas | undefined;
+  private lastRoute: Route | undefined;
+
+  static async create(job: Job, environment: TaskEnvironment): Promise<ModelTask> {
+    const target = targetOf(job);
+    const { schemaSubset, batchLacksSchemas, chat } = target.provider;
+    const subset = job.mode === 'batch' && batchLacksSchemas ? undefined : schemaSubset;
+    const format =
+      job.schema &&
+      (await import('../../schema/answer-format.ts')).answerFormat(
+        job.schema,
+        { subset, hasJsonMode: chat.hasJsonMode },
+        environment.warn,
+      );
+    const codec = job.embed === undefined ? promptCodec(job, target, format) : embedCodec(job, target);
+    return new ModelTask(job, environment, target, codec, await Transport.open(environment, target.baseUrls.length));
+  }
+
+  private constructor(job: Job, environment: TaskEnvironment, target: Target, codec: Codec, transport: Transport) {
+    const { providerName, provider, model, baseUrls } = target;
+    this.job = job;
+    this.environment = environment;
+    this.target = target;
+    this.codec = codec;
+    this.transport = transport;
+
+    this.identity = { provider: providerName, endpoint: baseUrls[0], model, ...codec.identity };
+    this.resultType = codec.resultType;
+    this.quotaName = `${baseUrls[0]} ${model}`;
+    this.tokenRule = provider.tokenRule;
+    this.maxOutputTokens = codec.maxOutputTokens;
+    this.group = codec.group;
+    if (provider.selfHosted) this.concurrency = { initial: SELF_HOSTED_CONCURRENCY * baseUrls.length };
+    if (baseUrls.length > 1) this.replicas = new Replicas(baseUrls, environment.clock, environment.warn);
+
+    this.keyVariable = job.apiKeyEnv ?? provider.keyVariable;
+    const needsKey = job.apiKeyEnv !== undefined || !(job.baseUrl || provider.selfHosted || provider.sign);
+    const named = variablesIn([baseUrls, job.system, job.prompt, job.embed, job.params]);
+    this.variables = new Variables(environment.secrets, {
+      required: needsKey ? [this.keyVariable, ...named] : named,
+      optional: needsKey ? [] : [this.keyVariable],
+      credentials: [this.keyVariable, ...named.filter(isNamedLikeCredential)],
+    });
+  }
+
+  bind(columns: string[], sourceName: string): Renderer {
+    const reader = bindTemplates(this.codec.templates, columns, sourceName, this.environment.warn);
+    return {
+      columns: reader.columns,
+      render: (row) => {
+        const values = reader.read(row);
+        return values ? { request: this.codec.render(values) } : { skip: true };
+      },
+    };
+  }
+
+  inputText(request: unknown): string {
+    return this.codec.inputText(request);
+  }
+
+  async check(): Promise<void> {
+    await this.route();
+  }
+
+  async call(calls: Call[], signal: AbortSignal): Promise<Reply> {
+    const { clock } = this.environment;
+    const deadline = clock.now() + this.job.retry.timeoutSeconds * 1000;
+    const bounds = { deadline, signal, maxBytes: this.codec.maxReplyBytes };
+    const requests = calls.map(({ request }) => request);
+    if (!this.replicas) return this.ask(requests, 0, bounds);
+
+    // A budget has reserved for one call, and one that was dropped may have been billed.
+    const mayGoOn = (failure: Outcome): boolean =>
+      clock.now() < deadline && !(this.job.budget && failure.outcome === 'transient' && failure.cause === 'dropped');
+    const outcome = await this.replicas.send((replica) => this.ask(requests, replica, bounds), signal, mayGoOn);
+    // A replica's headers state its own limits, not those of them all.
+    return { ...outcome, rates: undefined };
+  }
+
+  close(): Promise<void> {
+    return this.transport.close();
+  }
+
+  /** The base URLs and headers for the variables as they are now. Throws `InvalidInputError` if those cannot work. */
+  async route(): Promise<Route> {
+    const lookup = await this.variables.current();
+    if (this.lastRoute?.lookup !== lookup) this.lastRoute = this.routeFor(lookup);
+    return this.lastRoute;
+  }
+
+  /** What a reply to `count` requests means, with no key or `${NAME}` value left in it. */
+  async read(reply: RawReply, count: number): Promise<Outcome> {
+    const { asked } = this.lastRoute ?? (await this.route());
+    const safe = { ...reply, text: this.variables.withoutCredentials(reply.text) };
+    return this.variables.scrubbed(await readReply(this.codec, safe, count, asked, this.environment.clock.now()));
+  }
+
+  /** Asks one server. A request is sent again only if it was refused, and the key or the format has since changed. */
+  private async ask(requests: unknown[], replica: number, bounds: Bounds): Promise<Reply> {
+    const { lookup, bases, headers, hasKey } = await this.route();
+    const { origin, pathname, search } = bases[replica] as URL;
+    const sent = this.codec.encode(requests, lookup);
+    const path = (pathname === '/' ? '' : pathname) + this.codec.path + search;
+    const request: HttpRequest = { origin, path, method: 'POST', headers, body: JSON.stringify(sent) };
+    if (!hasKey && this.target.provider.sign) {
+      try {
+        request.headers = await this.target.provider.sign(request);
+      } catch (error) {
+        return fatal('auth', `There are no AWS credentials to sign with: ${messageOf(error)}`);
+      }
+      // AWS quotes the whole request when it does not accept a signature.
+      this.variables.hide('AWS_SESSION_TOKEN', request.headers['x-amz-security-token'] ?? '');
+    }
+
+    const response = await follow(this.transport, request, bounds, withinOrigin);
+    if ('failure' in response) return this.variables.scrubbed(unanswered(response, origin));
+    const text = response.body.toString();
+    const reply: Reply = await this.read({ status: response.status, headers: response.headers, text }, requests.length);
+    reply.rates = ratesIn(response.headers);
+    if (reply.outcome === 'answered') return reply;
+
+    const hasChanged =
+      reply.outcome === 'fatal' && reply.reason === 'auth'
+        ? await this.variables.hasRotated(lookup)
+        : mayBeAboutFormat(reply) && this.codec.fallBack?.(sent, text);
+    return hasChanged ? this.ask(requests, replica, bounds) : reply;
+  }
+
+  private routeFor(lookup: Lookup): Route {
+    const { provider, model, baseUrls } = this.target;
+    const key = lookup(this.keyVariable);
+    const where = `${this.keyVariable} ${this.environment.secrets.place}`;
+    if (/[^\x20-\x7e]/.test(key)) {
+      throw new InvalidInputError(`${where} holds a line break or another character that no key has. Set it again.`);
+    }
+    const bases = baseUrls.map((baseUrl) => {
+      const url = expandSetting(baseUrl, lookup);
+      if (!URL.canParse(url)) throw new InvalidInputError(`baseUrl: ${baseUrl} is not a valid URL once expanded.`);
+      return new URL(url);
+    });
+    const withoutKey = provider.sign
+      ? 'Check that the AWS credentials are current, and allow bedrock:InvokeModel on the model.'
+      : `No key was sent: set ${where}.`;
+    return {
+      lookup,
+      bases,
+      headers: { 'content-type': 'application/json', 'user-agent': 'rowcall', ...provider.headers(key) },
+      hasKey: key !== '',
+      asked: {
+        model,
+        settings: [...OWN_SETTINGS, ...(this.job.schema ? FORMAT_SETTINGS : []), ...Object.keys(this.job.params ?? {})],
+        keyRemedy: key ? `Check ${where}.` : withoutKey,
+      },
+    };
+  }
+}

@@ -1,0 +1,103 @@
+import { InvalidInputError } from '../../errors.ts';
+import type { Job } from '../../job/job.ts';
+import { expand, type Filled, fill, parseTemplate, unexpanded, variablesIn } from '../../job/template.ts';
+import type { AnswerFormat } from '../../schema/answer-format.ts';
+import { failed } from '../outcomes.ts';
+import type { Outcome } from '../task.ts';
+import { expandSetting } from '../variables.ts';
+import { type Codec, wellFormed } from './codec.ts';
+import type { Completion, Params } from './providers/dialect.ts';
+import type { Target } from './providers/presets.ts';
+
+export interface PromptRequest {
+  system?: Filled;
+  prompt: Filled;
+}
+
+const MAX_REPLY_BYTES = 8 * 2 ** 20;
+const CAP_FIELDS = ['max_tokens', 'max_completion_tokens'];
+
+const FLAW_MESSAGES = {
+  truncated: 'the answer was cut off; raise maxTokens',
+  content_filter: "the provider's content filter stopped the answer",
+  refusal: 'the model refused',
+  provider_error: 'the provider failed while answering',
+};
+
+export function promptCodec(job: Job, { provider, model }: Target, format?: AnswerFormat): Codec<PromptRequest> {
+  const { maxTokens, params = {} } = job;
+  checkParams(job, params);
+  const prompt = parseTemplate(job.prompt ?? '');
+  const system = job.system === undefined ? undefined : parseTemplate(job.system);
+  const hasVariableParams = variablesIn(params).length > 0;
+  const capInParams = CAP_FIELDS.map((field) => params[field]).find((cap) => typeof cap === 'number');
+  /** The way of asking in force when a body was encoded, which may have changed by the time that it is rejected. */
+  const askedWith = new WeakMap<object, AnswerFormat['way']>();
+
+  const judge = ({ text, flaw, usage, model }: Completion): Outcome | Promise<Outcome> => {
+    const billed = { billed: true, usage, model };
+    if (flaw) return { ...failed(flaw.kind, `${FLAW_MESSAGES[flaw.kind]} (${flaw.detail})`, 200, text), ...billed };
+    if (text.trim() === '') return { ...failed('empty', 'the answer is empty', 200), ...billed };
+    if (!format) return { outcome: 'answered', values: [text], usage, model };
+    return format.read(text).then((answer) => {
+      if ('value' in answer) return { outcome: 'answered', values: [answer.value], usage, model };
+      return { ...failed('invalid_answer', answer.problem, 200, text), ...billed, askAgain: true };
+    });
+  };
+
+  return {
+    identity: { kind: 'prompt', maxTokens: maxTokens ?? null, params, schema: format?.schema.json ?? null },
+    resultType: format?.schema.resultType ?? 'text',
+    templates: system ? [system, prompt] : [prompt],
+    path: provider.chat.path(model),
+    group: { maxRequests: 1, maxTextBytes: Infinity },
+    maxOutputTokens: maxTokens ?? capInParams ?? provider.defaultMaxTokens,
+    maxReplyBytes: MAX_REPLY_BYTES,
+    format,
+
+    render: (values) =>
+      system ? { system: fill(system, values), prompt: fill(prompt, values) } : { prompt: fill(prompt, values) },
+
+    inputText: (request) => unexpanded(request.system ?? '') + (format?.way.text ?? '') + unexpanded(request.prompt),
+
+    encode(requests, lookup) {
+      const request = requests[0] as PromptRequest;
+      const own = request.system && wellFormed(expand(request.system, lookup));
+      const instructions = format?.way.instructions;
+      const body = provider.chat.encode({
+        model,
+        system: own && instructions ? `${own}\n\n${instructions}` : own || instructions,
+        prompt: wellFormed(expand(request.prompt, lookup)),
+        maxTokens,
+        params: hasVariableParams ? expandSetting(params, lookup) : params,
+        format: format?.way.format,
+      });
+      if (format) askedWith.set(body, format.way);
+      return body;
+    },
+
+    decode(body) {
+      const completion = provider.chat.decode(body);
+      return completion && judge(completion);
+    },
+
+    fallBack(sent, message) {
+      const way = askedWith.get(sent);
+      return format !== undefined && way !== undefined && format.fallBack(way.name, message);
+    },
+  };
+}
+
+/** Refuses the parameters that would change what a reply is, or take a call's cost past what was reserved for it. */
+function checkParams(job: Job, params: Params): void {
+  const conflicts: [name: string, applies: unknown, reason: string][] = [
+    ['model', true, 'model names it'],
+    ['messages', true, 'prompt and system make them'],
+    ['stream', params.stream, 'answers are read whole'],
+    ['n', params.n !== 1, 'each row gets one answer'],
+    ['response_format', job.schema, 'schema sets it'],
+    ...CAP_FIELDS.map((field): [string, unknown, string] => [field, job.maxTokens, 'maxTokens sets it']),
+  ];
+  const conflict = conflicts.find(([name, applies]) => params[name] !== undefined && applies);
+  if (conflict) throw new InvalidInputError(`params.${conflict[0]} cannot be used: ${conflict[2]}. Remove it.`);
+}

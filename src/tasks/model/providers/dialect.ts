@@ -1,0 +1,80 @@
+import type { JsonSchema } from '../../../job/job.ts';
+import type { HttpRequest } from '../../../net/transport.ts';
+import type { Subset } from '../../../schema/subset.ts';
+import type { TokenRule, Usage } from '../../task.ts';
+
+export type Params = Record<string, unknown>;
+
+/** All that differs between providers. */
+export interface Provider {
+  /** Absent where each customer has their own. */
+  baseUrl?: string;
+  /** Completes a `baseUrl` that has no path. */
+  basePath?: string;
+  keyVariable: string;
+  /** The user runs the server: it needs no key, has no price, and queues what it cannot serve at once. */
+  selfHosted?: boolean;
+  /** The price library's name for the provider. */
+  pricedAs?: string;
+  tokenRule: TokenRule;
+  /** Sent where the provider insists on a cap and the job has none. */
+  defaultMaxTokens?: number;
+  schemaSubset: Subset;
+  /** Its Batch API has no constrained decoding. */
+  batchLacksSchemas?: boolean;
+  chat: ChatDialect;
+  embeddings?: EmbeddingDialect;
+  /** The key is empty where none is set. */
+  headers(key: string): Record<string, string>;
+  /** Signs a request that has no key, and returns its headers. */
+  sign?(request: HttpRequest): Promise<Record<string, string>>;
+}
+
+/** A prompt, in the form that all dialects share. */
+export interface Chat {
+  model: string;
+  system?: string;
+  prompt: string;
+  maxTokens?: number;
+  params: Params;
+  /** A schema within the provider's subset, or `json` for any object. */
+  format?: JsonSchema | 'json';
+}
+
+export interface Completion {
+  text: string;
+  /** Why the text is no answer, with the provider's word for it. */
+  flaw?: { kind: 'truncated' | 'content_filter' | 'refusal' | 'provider_error'; detail: string };
+  usage?: Usage;
+  model?: string;
+}
+
+/** `decode` is given any JSON object, and returns undefined if it is not the dialect's reply. */
+export interface ChatDialect {
+  hasJsonMode: boolean;
+  path(model: string): string;
+  encode(chat: Chat): object;
+  decode(body: object): Completion | undefined;
+}
+
+export interface EmbeddingDialect {
+  path: string;
+  maxTexts: number;
+  /** A token is at least a byte, so a limit in tokens holds when it is applied to bytes. */
+  maxTextBytes: number;
+  encode(model: string, texts: string[], params: Params): object;
+  decode(body: object): { vectors: Float32Array[]; usage?: Usage; model?: string } | undefined;
+}
+
+export function bearer(key: string): Record<string, string> {
+  return key ? { authorization: `Bearer ${key}` } : {};
+}
+
+/** A reported figure is used in sums of money, so anything but a number from zero up counts as not reported. */
+export function reported(value: unknown): number | undefined {
+  return typeof value === 'number' && value >= 0 && value < Infinity ? value : undefined;
+}
+
+export function textOrNothing(value: unknown): string | undefined {
+  return typeof value === 'string' ? value : undefined;
+}

@@ -1,0 +1,136 @@
+import { InvalidInputError } from '../../../errors.ts';
+import type { Job } from '../../../job/job.ts';
+import { DATABRICKS_SUBSET, GEMINI_SUBSET, GRAMMAR_SUBSET, OPENAI_SUBSET } from '../../../schema/subset.ts';
+import { anthropic } from './anthropic.ts';
+import { bedrock } from './bedrock.ts';
+import { bearer, type Provider } from './dialect.ts';
+import { openAiChat, openAiEmbeddings } from './openai.ts';
+
+/** A provider that speaks OpenAI's dialect. Where its limits are not published, these are cautious. */
+function compatible(own: Partial<Provider> & { keyVariable: string }): Provider {
+  return {
+    tokenRule: 'used',
+    schemaSubset: OPENAI_SUBSET,
+    chat: openAiChat('max_tokens'),
+    embeddings: openAiEmbeddings({ maxTexts: 64, maxTextBytes: 32_000 }),
+    headers: bearer,
+    ...own,
+  };
+}
+
+function selfHosted(keyVariable: string, baseUrl?: string): Provider {
+  return compatible({ keyVariable, baseUrl, basePath: '/v1', selfHosted: true, schemaSubset: GRAMMAR_SUBSET });
+}
+
+const openai = compatible({
+  baseUrl: 'https://api.openai.com/v1',
+  keyVariable: 'OPENAI_API_KEY',
+  pricedAs: 'openai',
+  tokenRule: 'larger',
+  chat: openAiChat('max_completion_tokens'),
+  embeddings: openAiEmbeddings({ maxTexts: 2048, maxTextBytes: 300_000, base64: true }),
+});
+
+const PRESETS: Record<string, () => Provider> = {
+  openai: () => openai,
+  anthropic: () => anthropic,
+  bedrock,
+  azure: () => ({
+    ...openai,
+    baseUrl: undefined,
+    basePath: '/openai/v1',
+    keyVariable: 'AZURE_OPENAI_API_KEY',
+    pricedAs: 'azure',
+    tokenRule: 'sum',
+    // An Entra token is a JWT.
+    headers: (key) => (key === '' || /^eyJ.*\..*\./.test(key) ? bearer(key) : { 'api-key': key }),
+  }),
+  gemini: () =>
+    compatible({
+      baseUrl: 'https://generativelanguage.googleapis.com/v1beta/openai',
+      keyVariable: 'GEMINI_API_KEY',
+      pricedAs: 'google',
+      schemaSubset: GEMINI_SUBSET,
+      embeddings: openAiEmbeddings({ maxTexts: 100, maxTextBytes: 80_000 }),
+    }),
+  mistral: () =>
+    compatible({
+      baseUrl: 'https://api.mistral.ai/v1',
+      keyVariable: 'MISTRAL_API_KEY',
+      pricedAs: 'mistral',
+      chat: openAiChat('max_tokens', ({ seed, ...request }) => ({ random_seed: seed, ...request })),
+    }),
+  openrouter: () =>
+    compatible({
+      baseUrl: 'https://openrouter.ai/api/v1',
+      keyVariable: 'OPENROUTER_API_KEY',
+      pricedAs: 'openrouter',
+      // Without this, a request may be routed to an upstream that ignores the format.
+      chat: openAiChat('max_completion_tokens', (request) =>
+        request.response_format
+          ? { ...request, provider: { require_parameters: true, ...Object(request.provider) } }
+          : request,
+      ),
+    }),
+  databricks: () =>
+    compatible({
+      basePath: '/serving-endpoints',
+      keyVariable: 'DATABRICKS_TOKEN',
+      tokenRule: 'sum-refunded',
+      schemaSubset: DATABRICKS_SUBSET,
+    }),
+  snowflake: () =>
+    compatible({
+      basePath: '/api/v2/cortex/v1',
+      keyVariable: 'SNOWFLAKE_PAT',
+      chat: openAiChat('max_completion_tokens'),
+      embeddings: undefined,
+    }),
+  ollama: () => selfHosted('OLLAMA_API_KEY', 'http://127.0.0.1:11434/v1'),
+  vllm: () => selfHosted('VLLM_API_KEY', 'http://127.0.0.1:8000/v1'),
+  llamacpp: () => selfHosted('LLAMA_API_KEY', 'http://127.0.0.1:8080/v1'),
+};
+
+/** What a job's `model` and `baseUrl` name. */
+export interface Target {
+  providerName: string;
+  provider: Provider;
+  /** Without the provider's name. */
+  model: string;
+  /** With `${NAME}` unexpanded. More than one are replicas. */
+  baseUrls: [string, ...string[]];
+}
+
+export function targetOf(job: Job): Target {
+  const [prefix = '', ...rest] = (job.model ?? '').split('/');
+  const providerName = prefix.toLowerCase();
+  const preset = Object.hasOwn(PRESETS, providerName) ? PRESETS[providerName] : undefined;
+  if (!preset && !job.baseUrl) {
+    throw new InvalidInputError(
+      `model: unknown provider "${prefix}". Use one of ${Object.keys(PRESETS).join(', ')}, ` +
+        'or set baseUrl to any other OpenAI-compatible endpoint.',
+    );
+  }
+  const keyVariable = `${providerName.toUpperCase().replace(/\W/g, '_')}_API_KEY`;
+  const provider = preset?.() ?? compatible({ keyVariable, pricedAs: providerName });
+  const [first, ...others] = [job.baseUrl ?? provider.baseUrl ?? []].flat().map((url) => completeUrl(url, provider));
+  if (first === undefined) {
+    const example = provider.sign ? ', or AWS_REGION to be set' : `, such as https://<your host>${provider.basePath}`;
+    throw new InvalidInputError(`model: ${providerName} needs a baseUrl${example}.`);
+  }
+  return { providerName, provider, model: rest.join('/'), baseUrls: [first, ...others] };
+}
+
+/** Takes a base URL as people paste it: with a slash at the end, as a bare host, or with the whole path. */
+function completeUrl(url: string, provider: Provider): string {
+  const [address = '', query] = url.trim().split(/(?=\?)/);
+  if (/^[^/]*\/\/[^/]*@/.test(address)) {
+    throw new InvalidInputError('baseUrl must not hold a user name or password. Name the key with apiKeyEnv.');
+  }
+  if (!address.includes('${') && !URL.canParse(address)) {
+    throw new InvalidInputError(`baseUrl: ${address} is not a valid URL.`);
+  }
+  const base = address.replace(/(\/(chat\/completions|embeddings|messages))?\/*$/, '');
+  const isBareHost = base.split('/').length === 3;
+  return base + (isBareHost ? (provider.basePath ?? '') : '') + (query ?? '');
+}

@@ -1,0 +1,2 @@
+/** Begins a module that is already bundled, before the hash of its code. */
+export const HASH_MARK = '// rowcall-module ';

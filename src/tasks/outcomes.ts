@@ -1,0 +1,31 @@
+import type { NoResponse } from '../net/transport.ts';
+import type { ErrorKind, RowError } from '../table/row-result.ts';
+import type { FatalReason, Outcome } from './task.ts';
+
+type Failed = Extract<Outcome, { outcome: 'failed' }>;
+
+export function rowError(kind: ErrorKind, message: string, status?: number, raw?: string): RowError {
+  return { kind, message, http_status: status ?? null, raw: raw || null };
+}
+
+/** A row's failure that cost nothing. */
+export function failed(kind: ErrorKind, message: string, status?: number, raw?: string): Failed {
+  return { outcome: 'failed', error: rowError(kind, message, status, raw), billed: false };
+}
+
+export function fatal(reason: FatalReason, message: string): Outcome {
+  return { outcome: 'fatal', reason, message };
+}
+
+/** A status that is worth another try. */
+export function transient(status: number, message: string, raw: string, retryAfterMs: number | undefined): Outcome {
+  const isDown = [502, 503, 504, 529].includes(status) || (status >= 520 && status <= 524);
+  return { outcome: 'transient', cause: isDown ? 'unavailable' : 'error', message, status, raw, retryAfterMs };
+}
+
+export function unanswered({ failure, message }: NoResponse, origin: string): Outcome {
+  if (failure === 'oversized') return { ...failed('oversized_reply', message), billed: true };
+  if (failure !== 'untrusted') return { outcome: 'transient', cause: failure, message: `${origin}: ${message}` };
+  const remedy = 'If it has a private certificate authority, name its PEM file in NODE_EXTRA_CA_CERTS.';
+  return fatal('bad_endpoint', `No secure connection to ${origin}: ${message}. ${remedy}`);
+}

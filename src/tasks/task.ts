@@ -1,0 +1,109 @@
+import type { Network } from '../net/transport.ts';
+import type { Secrets } from '../stores/secrets.ts';
+import type { RowError } from '../table/row-result.ts';
+import type { Row, ValueType } from '../table/value-type.ts';
+
+/**
+ * What a job does with a row: a prompt, an embedding, an HTTP request or a function.
+ * A task makes one attempt and says what happened. Retries, quota, budget and the ledger are the engine's.
+ */
+export interface Task<Request = unknown> {
+  /** Hashed into every key: all that decides an answer besides the request. JSON, without secrets or wire dialect. */
+  readonly identity: unknown;
+  readonly resultType: ValueType;
+  /** The name under which jobs share a quota unless they choose one: endpoint and model. */
+  readonly quotaName: string;
+  readonly tokenRule: TokenRule;
+  /** The most output tokens that one request can be billed. 0 where there are none, undefined where there is no cap. */
+  readonly maxOutputTokens: number | undefined;
+  /** How many requests one call takes. The engine halves a group that fails until it has found the bad row. */
+  readonly group: { maxRequests: number; maxTextBytes: number };
+  /** Calls in flight to begin with, and at most, when the job sets no `concurrency`. */
+  readonly concurrency?: { initial: number; max?: number };
+  /** Matches the job's placeholders to a source's columns, or throws `InvalidInputError`. */
+  bind(columns: string[], sourceName: string): Renderer<Request>;
+  /** All the text that the provider counts as input, system prompt and schema included. */
+  inputText(request: Request): string;
+  /** Throws `InvalidInputError` if no call can succeed, as when the key is not set. Makes no call. */
+  check(): Promise<void>;
+  /** Rejects only on a programming error. When the signal aborts, the calls in flight end as `transient`. */
+  call(calls: Call<Request>[], signal: AbortSignal): Promise<Reply>;
+  close(): Promise<void>;
+}
+
+export interface Renderer<Request = unknown> {
+  /** The input columns to decode. */
+  readonly columns: string[];
+  /** A request is plain JSON, is hashed into the key, and holds `${NAME}` unexpanded. */
+  render(row: Row): { request: Request } | { skip: true } | { error: RowError };
+}
+
+export interface Call<Request = unknown> {
+  /** The ledger key, which is stable across retries and resumes. */
+  key: string;
+  request: Request;
+}
+
+/**
+ * What a call takes from a token quota.
+ * - `larger`: the larger of input and cap, never returned.
+ * - `sum`: input plus cap, never returned.
+ * - `sum-refunded`: input plus cap; the unused part is returned.
+ * - `used`: only what the reply reports.
+ */
+export type TokenRule = 'larger' | 'sum' | 'sum-refunded' | 'used';
+
+export interface Usage {
+  /** Cached tokens included. */
+  inputTokens: number;
+  outputTokens: number;
+  cacheReadTokens?: number;
+  cacheWriteTokens?: number;
+  /** Where the provider reports the price itself. */
+  costUsd?: number;
+}
+
+/** Per minute. */
+export interface Rates {
+  rpm?: number;
+  tpm?: number;
+  inputTpm?: number;
+  outputTpm?: number;
+}
+
+export type Reply = Outcome & {
+  /** The limits that the response's headers state. */
+  rates?: Rates;
+};
+
+export type Outcome =
+  /** One value per call, in order: JSON of the task's `resultType`, or a Float32Array. */
+  | { outcome: 'answered'; values: unknown[]; usage?: Usage; model?: string }
+  /** The row is at fault. A `billed` failure is recorded, so it is not bought again. `askAgain` allows one more try. */
+  | { outcome: 'failed'; error: RowError; billed: boolean; askAgain?: boolean; usage?: Usage; model?: string }
+  | { outcome: 'throttled'; message: string; retryAfterMs?: number }
+  | {
+      outcome: 'transient';
+      /**
+       * - `unreachable`: nothing was sent (refused, no such host).
+       * - `unavailable`: the endpoint says that it is down (502, 503, 504, 529).
+       * - `crowded`: the server cannot hold this many calls at once.
+       * - `timeout`, `dropped`: sent and never answered, so it may have been billed.
+       * - `error`: any other status that is worth another try.
+       */
+      cause: 'unreachable' | 'unavailable' | 'crowded' | 'timeout' | 'dropped' | 'error';
+      message: string;
+      status?: number;
+      raw?: string;
+      retryAfterMs?: number;
+    }
+  /** The run is at fault. The message gives the cause and what to change. */
+  | { outcome: 'fatal'; reason: FatalReason; message: string };
+
+export type FatalReason =
+  'auth' | 'bad_endpoint' | 'unknown_model' | 'rejected_request' | 'no_credit' | 'daily_quota' | 'module_setup';
+
+export interface TaskEnvironment extends Network {
+  secrets: Secrets;
+  warn(message: string): void;
+}

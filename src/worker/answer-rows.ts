@@ -1,0 +1,147 @@
+import type { RowError, RowResult } from '../table/row-result.ts';
+import type { Row } from '../table/value-type.ts';
+import type { Entry } from './entry.ts';
+import type { Question } from './question.ts';
+import type { RowReader } from './row-reader.ts';
+import type { Worker } from './worker.ts';
+
+/** Consecutive rows of one source. */
+export interface RowBatch {
+  rows: Row[];
+  reader: RowReader;
+  /** As `meta.source` shows it. */
+  source: string;
+  firstRow: number;
+  promptVersion: string;
+  retryFailures?: boolean;
+  /** Results that stand already, by position. */
+  known?: (RowResult | undefined)[];
+  /** Attempts that keys used in an earlier invocation. */
+  failures?: Record<string, number>;
+  /** Called when every row is under way, which is the moment to start the next batch. */
+  onUnderWay?(): void;
+  onResult?(result: RowResult): void;
+}
+
+export interface Answers {
+  /** By position. A gap is a row that was not reached, and `worker.stop.reason` says why. */
+  results: (RowResult | undefined)[];
+  /** The positions of errors that the ledger does not hold. */
+  unrecorded: number[];
+  failures: Record<string, number>;
+}
+
+/** Takes rows through the ledger, the budget, the limiter and the provider. */
+export async function answerRows(worker: Worker, batch: RowBatch): Promise<Answers> {
+  const { rows, reader, source, firstRow, known, onResult, retryFailures = false } = batch;
+  const answers: Answers = { results: new Array(rows.length).fill(undefined), unrecorded: [], failures: {} };
+  const settle = (index: number, result: RowResult): void => {
+    answers.results[index] = result;
+    onResult?.(result);
+  };
+
+  let open = 1;
+  let allDone = (): void => undefined;
+  const finished = new Promise<void>((resolve) => {
+    allDone = resolve;
+  });
+
+  function* questions(): Generator<Question> {
+    for (const [index, row] of rows.entries()) {
+      if (known?.[index]) continue;
+      const rowNumber = firstRow + index;
+      const reading = reader.read(row, rowNumber);
+      if (!('key' in reading)) {
+        settle(index, uncalledResult(worker, batch, rowNumber, 'error' in reading ? reading.error : null));
+        continue;
+      }
+      open++;
+      const { key, request } = reading;
+      const question: Question = {
+        key,
+        request,
+        payer: payerOf(source, rowNumber),
+        retryFailure: retryFailures,
+        suspect: retryFailures,
+        failures: batch.failures?.[key] ?? 0,
+        done(outcome) {
+          if (outcome) settle(index, calledResult(worker, batch, rowNumber, question, outcome.entry));
+          if (outcome?.recorded === false) answers.unrecorded.push(index);
+          if (!outcome && question.failures > 0) answers.failures[key] = question.failures;
+          if (--open === 0) allDone();
+        },
+      };
+      yield question;
+    }
+  }
+
+  for (const [index, result] of known?.entries() ?? []) {
+    if (!result) continue;
+    settle(index, result);
+    worker.errorRate.count(1);
+  }
+  await worker.buyer.ask(questions());
+  batch.onUnderWay?.();
+  if (--open > 0) await finished;
+  return answers;
+}
+
+/** Names a row in the ledger, as the one that paid. */
+export function payerOf(source: string, rowNumber: number): string {
+  return `${source}:${rowNumber}`;
+}
+
+function calledResult(
+  { run }: Worker,
+  batch: RowBatch,
+  row: number,
+  { key, payer }: Question,
+  entry: Entry,
+): RowResult {
+  const paid = entry.run === run && entry.payer === payer;
+  return {
+    status: entry.error ? 'error' : 'ok',
+    value: entry.value ?? null,
+    error: entry.error ?? null,
+    calls: paid ? entry.calls : 0,
+    meta: {
+      source: batch.source,
+      row,
+      run,
+      answered_at: entry.answeredAt,
+      key,
+      model: entry.model,
+      prompt_version: batch.promptVersion,
+      attempts: paid ? entry.attempts : 0,
+      cached: !paid,
+      input_tokens: entry.inputTokens,
+      output_tokens: entry.outputTokens,
+      cost_usd: paid ? entry.costUsd : 0,
+      latency_ms: entry.latencyMs,
+    },
+  };
+}
+
+function uncalledResult({ run }: Worker, batch: RowBatch, row: number, error: RowError | null): RowResult {
+  return {
+    status: error ? 'error' : 'skipped',
+    value: null,
+    error,
+    calls: 0,
+    meta: {
+      source: batch.source,
+      row,
+      run,
+      answered_at: null,
+      key: null,
+      model: null,
+      prompt_version: batch.promptVersion,
+      attempts: 0,
+      cached: false,
+      input_tokens: null,
+      output_tokens: null,
+      cost_usd: 0,
+      latency_ms: null,
+    },
+  };
+}

@@ -1,0 +1,43 @@
+import { parseDocument, type Versioned } from '../stores/documents.ts';
+import type { RowError } from '../table/row-result.ts';
+
+/** The outcome of one key: an answer, or a failure. The ledger holds answers and those failures that were billed. */
+export interface Entry extends Versioned {
+  value?: unknown;
+  error?: RowError;
+  /** A failure in a batch that cost nothing. It is recorded only so that its run's map can write it. */
+  unbilled?: true;
+  /** The run and the row that paid. That row shows the cost, even when it is written after a crash. */
+  run: string;
+  payer: string;
+  answeredAt: number;
+  model: string | null;
+  attempts: number;
+  calls: number;
+  inputTokens: number | null;
+  outputTokens: number | null;
+  costUsd: number | null;
+  latencyMs: number | null;
+}
+
+/** Whether `run` buys the key again although it has this entry. */
+export function isWorthRetrying(entry: Entry, run: string, retryFailure: boolean): boolean {
+  return entry.error !== undefined && entry.run !== run && (retryFailure || entry.unbilled === true);
+}
+
+/** An embedding is stored as base64 of its bytes, a quarter of the size of its digits. */
+type StoredEntry = Entry & { float32?: string };
+
+export function encodeEntry(entry: Entry): string {
+  if (!(entry.value instanceof Float32Array)) return JSON.stringify(entry);
+  const { buffer, byteOffset, byteLength } = entry.value;
+  const float32 = Buffer.from(buffer, byteOffset, byteLength).toString('base64');
+  return JSON.stringify({ ...entry, value: undefined, float32 } satisfies StoredEntry);
+}
+
+export function decodeEntry(text: string): Entry {
+  const entry = parseDocument<StoredEntry>(text, 'A ledger entry');
+  if (entry.float32 === undefined) return entry;
+  const { float32, ...rest } = entry;
+  return { ...rest, value: new Float32Array(new Uint8Array(Buffer.from(float32, 'base64')).buffer) };
+}
