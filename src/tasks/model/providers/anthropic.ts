@@ -1,7 +1,7 @@
 import type { Message, MessageCreateParamsNonStreaming } from '@anthropic-ai/sdk/resources/messages';
 import { ANTHROPIC_SUBSET } from '../../../schema/subset.ts';
-import type { Usage } from '../../task.ts';
-import { type Chat, type Completion, type Provider, reported, textOrNothing } from './dialect.ts';
+import { type Chat, type Completion, type Provider, textOrNothing } from './dialect.ts';
+import { anthropicUsage } from './usage.ts';
 
 const DEFAULT_MAX_TOKENS = 4096;
 
@@ -32,17 +32,12 @@ function encode({ model, system, prompt, maxTokens, params, format }: Chat): Mes
   return request;
 }
 
-function decode({
-  content,
-  stop_reason: stop,
-  stop_details: details,
-  usage,
-  model,
-}: Partial<Message>): Completion | undefined {
+function decode(body: Partial<Message>): Completion | undefined {
+  const { content, stop_reason: stop, stop_details: details, model } = body;
   if (!Array.isArray(content)) return undefined;
   const completion: Completion = {
     text: content.map((block) => (block?.type === 'text' ? textOrNothing(block.text) : '')).join(''),
-    usage: usageOf(usage),
+    usage: anthropicUsage(body),
     model: textOrNothing(model),
   };
   if (stop === 'refusal')
@@ -51,18 +46,4 @@ function decode({
     completion.flaw = { kind: 'truncated', detail: `stop_reason is ${stop}` };
   }
   return completion;
-}
-
-function usageOf(usage: Message['usage'] | undefined): Usage | undefined {
-  const uncached = reported(usage?.input_tokens);
-  if (!usage || uncached === undefined) return undefined;
-  const cacheReadTokens = reported(usage.cache_read_input_tokens) ?? 0;
-  const cacheWriteTokens = reported(usage.cache_creation_input_tokens) ?? 0;
-  const outputTokens = reported(usage.output_tokens) ?? 0;
-  return {
-    inputTokens: uncached + cacheReadTokens + cacheWriteTokens,
-    outputTokens,
-    cacheReadTokens,
-    cacheWriteTokens,
-  };
 }

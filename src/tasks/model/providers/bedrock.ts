@@ -1,7 +1,7 @@
 import type { ConverseRequest, ConverseResponse } from '@aws-sdk/client-bedrock-runtime';
 import { ANTHROPIC_SUBSET } from '../../../schema/subset.ts';
-import type { Usage } from '../../task.ts';
-import { bearer, type Chat, type Completion, type Provider, reported, textOrNothing } from './dialect.ts';
+import { bearer, type Chat, type Completion, type Provider, textOrNothing } from './dialect.ts';
+import { bedrockUsage } from './usage.ts';
 
 /** Converse's names for the parameters that all models share, under the names that people know them by as well. */
 const INFERENCE_FIELDS = new Map([
@@ -65,27 +65,14 @@ function encode({ system, prompt, maxTokens, params, format }: Chat): Omit<Conve
   return request;
 }
 
-function decode({ output, stopReason, usage }: Partial<ConverseResponse>): Completion | undefined {
+function decode(body: Partial<ConverseResponse>): Completion | undefined {
+  const { output, stopReason } = body;
   const content = output?.message?.content;
   const kind = FLAWS.get(stopReason);
   if (!Array.isArray(content) && !kind) return undefined;
   return {
     text: Array.isArray(content) ? content.map((block) => textOrNothing(block?.text)).join('') : '',
     flaw: kind && { kind, detail: `stopReason is ${stopReason}` },
-    usage: usageOf(usage),
-  };
-}
-
-function usageOf(usage: ConverseResponse['usage']): Usage | undefined {
-  const uncached = reported(usage?.inputTokens);
-  if (!usage || uncached === undefined) return undefined;
-  const cacheReadTokens = reported(usage.cacheReadInputTokens) ?? 0;
-  const cacheWriteTokens = reported(usage.cacheWriteInputTokens) ?? 0;
-  const outputTokens = reported(usage.outputTokens) ?? 0;
-  return {
-    inputTokens: uncached + cacheReadTokens + cacheWriteTokens,
-    outputTokens,
-    cacheReadTokens,
-    cacheWriteTokens,
+    usage: bedrockUsage(body),
   };
 }

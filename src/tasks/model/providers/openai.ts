@@ -1,15 +1,14 @@
 import type { ChatCompletion, ChatCompletionCreateParamsNonStreaming } from 'openai/resources/chat/completions';
 import type { EmbeddingCreateParams } from 'openai/resources/embeddings';
-import type { Usage } from '../../task.ts';
 import {
   type Chat,
   type ChatDialect,
   type Completion,
   type EmbeddingDialect,
   type Params,
-  reported,
   textOrNothing,
 } from './dialect.ts';
+import { openAiUsage } from './usage.ts';
 
 type Request = ChatCompletionCreateParamsNonStreaming;
 type CapField = 'max_tokens' | 'max_completion_tokens';
@@ -43,12 +42,13 @@ function encodeChat({ model, system, prompt, maxTokens, params, format }: Chat, 
   return request;
 }
 
-function decodeChat({ choices, usage, model }: Partial<ChatCompletion>): Completion | undefined {
+function decodeChat(body: Partial<ChatCompletion>): Completion | undefined {
+  const { choices, model } = body;
   if (!Array.isArray(choices)) return undefined;
   const choice: (ChatCompletion.Choice & { error?: { message?: string } }) | undefined = choices[0];
   const completion: Completion = {
     text: textOf(choice?.message?.content),
-    usage: usageOf(usage),
+    usage: openAiUsage(body),
     model: textOrNothing(model),
   };
   // Gemini adds its own reason after a colon.
@@ -68,20 +68,6 @@ function textOf(content: unknown): string {
   return content.map((part) => (part?.type === 'text' ? (textOrNothing(part.text) ?? '') : '')).join('');
 }
 
-function usageOf(usage: (Partial<ChatCompletion['usage']> & { cost?: number }) | undefined): Usage | undefined {
-  const inputTokens = reported(usage?.prompt_tokens);
-  if (!usage || inputTokens === undefined) return undefined;
-  const cache: { cached_tokens?: number; cache_write_tokens?: number } | undefined = usage.prompt_tokens_details;
-  return {
-    inputTokens,
-    // Gemini bills thinking as output, and counts it only in the total.
-    outputTokens: Math.max(reported(usage.completion_tokens) ?? 0, (reported(usage.total_tokens) ?? 0) - inputTokens),
-    cacheReadTokens: reported(cache?.cached_tokens),
-    cacheWriteTokens: reported(cache?.cache_write_tokens),
-    costUsd: reported(usage.cost),
-  };
-}
-
 interface EmbeddingReply {
   data?: { index?: number; embedding?: unknown }[];
   usage?: { prompt_tokens?: number };
@@ -95,12 +81,13 @@ export function openAiEmbeddings(limits: { maxTexts: number; maxTextBytes: numbe
     ...limits,
     path: '/embeddings',
     encode: (model, input, params): EmbeddingCreateParams => ({ model, input, ...encoding, ...params }),
-    decode({ data, usage, model }: EmbeddingReply) {
+    decode(body: EmbeddingReply) {
+      const { data, model } = body;
       if (!Array.isArray(data)) return undefined;
       const byIndex = new Map(data.map((item, position) => [item?.index ?? position, vectorOf(item?.embedding)]));
       const vectors = data.map((_, index) => byIndex.get(index));
       if (!vectors.every((vector) => vector !== undefined)) return undefined;
-      return { vectors, usage: usageOf(usage), model: textOrNothing(model) };
+      return { vectors, usage: openAiUsage(body), model: textOrNothing(model) };
     },
   };
 }
