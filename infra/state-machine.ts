@@ -19,7 +19,7 @@ const MAP_RESULTS = `${FOLDERS.work}/_map-results`;
  * ```
  * split ⟲ → batch ⟲ wait → map over chunks [ work ⟲ wait ] → finish → succeed, or fail with the cause
  * ```
- * Every path leads to `finish`, so that every run leaves a summary. The states pass `functions/state.ts` along.
+ * Every path leads to `finish`, so that every run leaves a summary. The states pass `functions/shared/state.ts` along.
  */
 export function createStateMachine(parent: Construct, functions: Functions, bucket: IBucket): sfn.StateMachine {
   const scope = new Construct(parent, 'States');

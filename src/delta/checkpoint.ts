@@ -1,4 +1,4 @@
-import { writeParquet } from '../parquet/write-parquet.ts';
+import { writeParquet } from '../parquet/index.ts';
 import type { ObjectStore } from '../stores/object-store.ts';
 import { joinUri } from '../stores/uri.ts';
 import type { ColumnType } from '../table/column-type.ts';

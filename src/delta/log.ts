@@ -1,6 +1,6 @@
 import { pMapIterable } from 'p-map';
 import { InvalidInputError, messageOf } from '../errors.ts';
-import { readPart } from '../parquet/part.ts';
+import { readPart } from '../parquet/index.ts';
 import type { ObjectStore } from '../stores/object-store.ts';
 import { joinUri, nameOf } from '../stores/uri.ts';
 import { type Action, applyActions, type Snapshot } from './actions.ts';

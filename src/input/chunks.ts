@@ -1,4 +1,4 @@
-import { encodeCellChunk } from '../parquet/chunk.ts';
+import { encodeCellChunk } from '../parquet/index.ts';
 import { columnOf } from '../table/columns.ts';
 import type { Cell } from '../table/value-type.ts';
 import type { Batch } from './rows/batch.ts';

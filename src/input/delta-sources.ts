@@ -4,9 +4,8 @@ import { assertReadable } from '../delta/protocol.ts';
 import { parseSchema } from '../delta/schema.ts';
 import { InvalidInputError, messageOf } from '../errors.ts';
 import type { ObjectInfo, ObjectStore } from '../stores/object-store.ts';
-import { joinUri } from '../stores/uri.ts';
+import { isInside, joinUri } from '../stores/uri.ts';
 import type { Column } from '../table/columns.ts';
-import { isInside } from './find-tables.ts';
 import type { SourceFile } from './rows/source.ts';
 
 /**

@@ -1,14 +1,10 @@
 import { dirname } from 'node:path';
 import { InvalidInputError } from '../errors.ts';
 import type { ObjectInfo, ObjectStore } from '../stores/object-store.ts';
-import { isS3, joinUri, nameOf } from '../stores/uri.ts';
+import { isInside, isS3, joinUri, nameOf } from '../stores/uri.ts';
 import type { SourceFile } from './rows/source.ts';
 
 const LOG_FILE = /[\\/]_delta_log[\\/]\d{20}\.[^\\/]+$/;
-
-export function isInside(folder: string, uri: string): boolean {
-  return uri.startsWith(joinUri(folder, '_').slice(0, -1));
-}
 
 /**
  * Sorts what was listed in a folder into the live files of Delta tables, and the objects that belong to no table.

@@ -1,7 +1,6 @@
 import { partitionValue } from '../delta/partition.ts';
 import { InvalidInputError, messageOf } from '../errors.ts';
-import { ColumnError, openParquet, type ParquetFile } from '../parquet/read-parquet.ts';
-import { writeParquet } from '../parquet/write-parquet.ts';
+import { ColumnError, openParquet, type ParquetFile, writeParquet } from '../parquet/index.ts';
 import type { ObjectStore } from '../stores/object-store.ts';
 import type { Column } from '../table/columns.ts';
 import { convertValues } from '../table/convert.ts';

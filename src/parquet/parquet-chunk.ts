@@ -3,7 +3,7 @@ import { convertValues } from '../table/convert.ts';
 import { cellReader } from '../table/read-cells.ts';
 import type { Cell } from '../table/value-type.ts';
 import { type Chunk, pick, toRows } from './chunk.ts';
-import { bytesSource, openParquet } from './read-parquet.ts';
+import { bytesSource, openParquet } from './read/read-parquet.ts';
 
 interface StoredColumn {
   type: ColumnType;

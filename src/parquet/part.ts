@@ -2,8 +2,9 @@ import { columnTypeOf } from '../table/column-type.ts';
 import type { Column } from '../table/columns.ts';
 import { storeCell } from '../table/store-cells.ts';
 import type { Field, Row } from '../table/value-type.ts';
-import { type Chunk, openChunk } from './chunk.ts';
-import { type ColumnData, writeParquet } from './write-parquet.ts';
+import type { Chunk } from './chunk.ts';
+import { openChunk } from './open-chunk.ts';
+import { type ColumnData, writeParquet } from './write/write-parquet.ts';
 
 /**
  * One file of the output: the chunk's rows in the run's `columns`, and then the added ones.

@@ -1,8 +1,7 @@
 import { type PartId, partFile, partialFile, sourceFile, stagedFile } from '../output/layout.ts';
 import type { SourceRecord, SourceVersion } from '../output/manifest.ts';
 import { fromColumns, resultFields } from '../output/result-columns.ts';
-import { type Chunk, openChunk } from '../parquet/chunk.ts';
-import { readAdded } from '../parquet/part.ts';
+import { type Chunk, openChunk, readAdded } from '../parquet/index.ts';
 import { readDocument } from '../stores/documents.ts';
 import type { ObjectStore } from '../stores/object-store.ts';
 import type { RowResult } from '../table/row-result.ts';

@@ -16,3 +16,8 @@ export function joinUri(folder: string, ...names: string[]): string {
 export function nameOf(uri: string): string {
   return uri.split(isS3(uri) || process.platform !== 'win32' ? '/' : /[\\/]/).at(-1) ?? uri;
 }
+
+/** Whether `uri` lies beneath `folder`, at any depth. */
+export function isInside(folder: string, uri: string): boolean {
+  return uri.startsWith(joinUri(folder, '_').slice(0, -1));
+}

@@ -1,8 +1,7 @@
 import { gzipSync } from 'node:zlib';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { openChunk } from '../../src/parquet/chunk.ts';
-import { readPart, writePart } from '../../src/parquet/part.ts';
+import { openChunk, readPart, writePart } from '../../src/parquet/index.ts';
 import { cellText } from '../../src/table/cell-text.ts';
 import { query } from '../support/duckdb.ts';
 import { read, save } from './support.ts';

@@ -2,7 +2,7 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { findSources } from '../../src/input/discover.ts';
 import { readChunks } from '../../src/input/read.ts';
-import { openChunk } from '../../src/parquet/chunk.ts';
+import { openChunk } from '../../src/parquet/index.ts';
 import { FileStore } from '../../src/stores/local/files.ts';
 import { describeType } from '../../src/table/column-type.ts';
 import { scratchFolder } from '../support/scratch.ts';

@@ -8,20 +8,8 @@ import manifest from '../../package.json' with { type: 'json' };
 import { startCli, workbench } from '../support/runs.ts';
 import { PROJECT, scratchFolder } from '../support/scratch.ts';
 
-/** A file imports from its own layer and those below it. A folder of src/ that is not named is a topic. */
-const TOPICS = /^src\//;
-const LAYERS = [
-  /^infra\//,
-  /^(functions\/|src\/cli\/|src\/index\.ts)/,
-  /^src\/(aws|sql)\//,
-  /^src\/run\//,
-  /^src\/batch\//,
-  /^src\/worker\//,
-  TOPICS,
-  /^(src\/stores\/|src\/[\w-]+\.ts|package\.json)/,
-];
-/** Any layer may name their types. */
-const INTERFACES = ['x'];
+const SOURCE = '{src,functions,infra}/**/*.ts';
+const MOST_FILES_IN_A_FOLDER = 16;
 
 const AWS_SDK = /^@(aws-sdk|smithy|aws-crypto|aws)\//;
 const CDK = /^(@?aws-cdk|cdk-|constructs)/;
@@ -33,11 +21,11 @@ const distinct = (names) => [...new Set(names)].sort();
 
 /** Static, dynamic and type imports. `to` is a path from the project's root, or a package's name. */
 function importsIn(patterns) {
-  const IMPORT = /(?:^(?:import|export)( type)? (?:[^;'"=]*? from )?|\bimport\(\s*)['"]([^'"]+)['"]/gm;
+  const IMPORT = /(?:^(?:import|export) (?:[^;'"=]*? from )?|\bimport\(\s*)['"]([^'"]+)['"]/gm;
   return globSync(patterns, { cwd: PROJECT }).flatMap((from) =>
-    [...read(from).matchAll(IMPORT)].map(([, typeOnly, name]) => {
+    [...read(from).matchAll(IMPORT)].map(([, name]) => {
       const isFile = name.startsWith('.');
-      return { from, to: isFile ? posix.join(from, '..', name) : packageOf(name), isFile, typeOnly };
+      return { from, to: isFile ? posix.join(from, '..', name) : packageOf(name), isFile };
     }),
   );
 }
@@ -47,26 +35,82 @@ function packagesBundledIn(code) {
   return [...code.matchAll(/^\/\/ \S*node_modules\/(\S+)$/gm)].map(([, path]) => packageOf(path));
 }
 
-describe('the source', () => {
-  const imports = importsIn('{src,functions,infra}/**/*.ts');
-  const importersOf = (packages) => distinct(imports.filter(({ to }) => packages.test(to)).map(({ from }) => from));
+/** Follows `[from, to]` edges, and gives a circle such as `a -> b -> a` for each edge that leads back. */
+function circlesIn(edges) {
+  const targets = new Map();
+  for (const [from, to] of edges) if (from !== to) targets.set(from, (targets.get(from) ?? new Set()).add(to));
+  const visited = new Set();
+  const visit = (node, path) => {
+    if (path.includes(node)) return [[...path.slice(path.indexOf(node)), node].join(' -> ')];
+    if (visited.has(node)) return [];
+    visited.add(node);
+    return [...(targets.get(node) ?? [])].flatMap((next) => visit(next, [...path, node]));
+  };
+  return [...targets.keys()].flatMap((node) => visit(node, []));
+}
 
-  test('imports one way, and nothing from the tests or the tools', () => {
-    const layerOf = (path) =>
-      LAYERS.indexOf(LAYERS.find((layer) => layer !== TOPICS && layer.test(path)) ?? (TOPICS.test(path) && TOPICS));
-    const upward = imports.filter(({ from, to, isFile }) => isFile && layerOf(to) < layerOf(from));
-    expect(imports).toContainEqual(expect.objectContaining({ from: 'src/index.ts', to: 'src/run/local.ts' }));
-    expect(upward.filter(({ to, typeOnly }) => !(typeOnly && INTERFACES.includes(to)))).toEqual([]);
+test('the search for circles finds one of any length, and takes no diamond for one', () => {
+  expect(circlesIn(['ab', 'ac', 'bd', 'cd', 'dd'])).toEqual([]);
+  expect(circlesIn(['ab', 'ba'])).toEqual(['a -> b -> a']);
+  expect(circlesIn(['ab', 'bc', 'cd', 'db'])).toEqual(['b -> c -> d -> b']);
+});
+
+describe('the source', () => {
+  const imports = importsIn(SOURCE);
+  const fileImports = imports.filter(({ isFile }) => isFile);
+  const importersOf = (packages) => distinct(imports.filter(({ to }) => packages.test(to)).map(({ from }) => from));
+  const described = (found) => found.map(({ from, to }) => `${from} imports ${to}`);
+
+  // The package's entry stands above every folder, while the other files directly in src/ are helpers below them all.
+  const folderOf = (file) => (file === 'src/index.ts' ? file : posix.dirname(file));
+  const wholeFolderAt = (depth) => (file) => folderOf(file).split('/', depth).join('/');
+
+  test.each([
+    ['a static import', 'src/parquet/part.ts', 'src/parquet/write/write-parquet.ts'],
+    ['an import of a type', 'src/parquet/part.ts', 'src/parquet/chunk.ts'],
+    ['a dynamic import', 'src/parquet/open-chunk.ts', 'src/parquet/parquet-chunk.ts'],
+    ['a re-export', 'src/parquet/index.ts', 'src/parquet/part.ts'],
+  ])('is read with %s counted', (_, from, to) => {
+    expect(imports).toContainEqual({ from, to, isFile: true });
+  });
+
+  test.each([
+    ['files', (file) => file],
+    ['folders, each sub-folder on its own', folderOf],
+    ['src/, functions/ and infra/', wholeFolderAt(1)],
+    ['the folders of src/, each with its sub-folders', wholeFolderAt(2)],
+    ['their sub-folders, each with its own', wholeFolderAt(3)],
+  ])('has no import circle among %s', (_, groupOf) => {
+    expect(circlesIn(fileImports.map(({ from, to }) => [groupOf(from), groupOf(to)]))).toEqual([]);
+  });
+
+  test(`has no folder of more than ${MOST_FILES_IN_A_FOLDER} files`, () => {
+    const folders = globSync(SOURCE, { cwd: PROJECT, ignore: '**/*.d.ts' }).map((file) => posix.dirname(file));
+    const sizeOf = (folder) => folders.filter((other) => other === folder).length;
+    expect(distinct(folders).filter((folder) => sizeOf(folder) > MOST_FILES_IN_A_FOLDER)).toEqual([]);
+  });
+
+  test('imports nothing from the tests or the tools', () => {
+    const outside = fileImports.filter(({ to }) => !/^((src|functions|infra)\/|package\.json$)/.test(to));
+    expect(described(outside)).toEqual([]);
+  });
+
+  test('reaches the Parquet format only through its index', () => {
+    const isParquet = (file) => file.startsWith('src/parquet/');
+    const entering = fileImports.filter(({ from, to }) => isParquet(to) && !isParquet(from));
+    expect(entering).not.toEqual([]);
+    expect(described(entering.filter(({ to }) => to !== 'src/parquet/index.ts'))).toEqual([]);
   });
 
   test.each([
     [
       'the AWS SDK',
       AWS_SDK,
-      /^(src\/stores|src\/aws|src\/cli\/aws|functions)\/|^src\/(providers|batch\/apis)\/bedrock/,
+      /^(src\/stores\/aws|src\/aws|functions)\/|^src\/(tasks\/model\/providers|batch\/apis)\/(bedrock|usage)/,
     ],
     ['CDK', CDK, /^infra\//],
-    ['DuckDB', DUCKDB, /^src\/(sql\/|cli\/sql)/],
+    ['DuckDB', DUCKDB, /^src\/sql\//],
+    ['hyparquet', /^hyparquet/, /^src\/parquet\//],
   ])('imports %s only where it belongs', (_, packages, allowed) => {
     expect(importersOf(packages)).not.toEqual([]);
     expect(importersOf(packages).filter((file) => !allowed.test(file))).toEqual([]);

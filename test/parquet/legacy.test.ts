@@ -1,7 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { encodeFooter, loadDecoder } from '../../src/parquet/hyparquet.ts';
+import { encodeFooter, loadDecoder } from '../../src/parquet/encoding/hyparquet.ts';
 import { query } from '../support/duckdb.ts';
 import { scratchFolder } from '../support/scratch.ts';
 import { copyThrough, expectSameTable } from './support.ts';

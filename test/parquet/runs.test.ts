@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { decodeRuns } from '../../src/parquet/runs.ts';
+import { decodeRuns } from '../../src/parquet/encoding/runs.ts';
 
 test('eight packed values of any width come back', () => {
   const runs = fc

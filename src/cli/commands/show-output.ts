@@ -1,14 +1,21 @@
 import { EnvironmentError, InvalidInputError } from '../../errors.ts';
 import { listParts, readManifest } from '../../output/manifest.ts';
 import { resultFields } from '../../output/result-columns.ts';
-import { openChunk } from '../../parquet/chunk.ts';
+import { openChunk } from '../../parquet/index.ts';
 import { readSample } from '../../report/review.ts';
 import { RoutedStore } from '../../stores/local/routed.ts';
 import type { ObjectStore } from '../../stores/object-store.ts';
 import { toUri } from '../../stores/uri.ts';
 import type { Cell, Field, Row } from '../../table/value-type.ts';
-import { printRows, type Rows, TABLE_ROWS } from '../terminal/rows.ts';
-import type { ShowFlags } from './show.ts';
+import { printRows, type RowFormat, type Rows, TABLE_ROWS } from '../terminal/rows.ts';
+
+export interface ShowFlags {
+  errors?: boolean;
+  sample?: boolean;
+  run?: string;
+  format: RowFormat;
+  limit?: number;
+}
 
 export async function showOutput(location: string, flags: ShowFlags): Promise<void> {
   if (flags.run !== undefined && !flags.sample)

@@ -1,14 +1,6 @@
 import type { Command } from 'commander';
-import type { RowFormat } from '../terminal/rows.ts';
 import { examples, FLAG, OUT, VALUE } from './flags.ts';
-
-export interface ShowFlags {
-  errors?: boolean;
-  sample?: boolean;
-  run?: string;
-  format: RowFormat;
-  limit?: number;
-}
+import type { ShowFlags } from './show-output.ts';
 
 const EXAMPLES = examples(
   'show out/reviews',

@@ -13,10 +13,21 @@ import { progressOf } from '../../steps/progress.ts';
 import { EXIT } from '../terminal/exit.ts';
 import { interruptSignal } from '../terminal/interrupt.ts';
 import { ProgressDisplay } from '../terminal/progress.ts';
-import { printRows } from '../terminal/rows.ts';
+import { printRows, type RowFormat } from '../terminal/rows.ts';
 import { printable } from '../terminal/terminal.ts';
 import { counted, describeCalls, describeCost, describeStop } from '../terminal/wording.ts';
-import type { SqlFlags } from './sql.ts';
+
+export interface SqlFlags {
+  out?: string;
+  format: RowFormat;
+  baseUrl?: string;
+  state?: string;
+  budget?: number;
+  maxTokens?: number;
+  rpm?: number;
+  tpm?: number;
+  retryFailed?: boolean;
+}
 
 const PROGRESS_EVERY_MS = 100;
 const MAX_TABLE_ROWS = 1000;

@@ -1,18 +1,6 @@
 import { type Command, Option } from 'commander';
-import type { RowFormat } from '../terminal/rows.ts';
 import { examples, FLAG, VALUE } from './flags.ts';
-
-export interface SqlFlags {
-  out?: string;
-  format: RowFormat;
-  baseUrl?: string;
-  state?: string;
-  budget?: number;
-  maxTokens?: number;
-  rpm?: number;
-  tpm?: number;
-  retryFailed?: boolean;
-}
+import type { SqlFlags } from './sql-query.ts';
 
 const FUNCTIONS = `
 Functions:

@@ -1,6 +1,6 @@
 import { InvalidInputError } from '../../errors.ts';
 import { findSources } from '../../input/discover.ts';
-import { type Chunk, openChunk } from '../../parquet/chunk.ts';
+import { type Chunk, openChunk } from '../../parquet/index.ts';
 import type { Column } from '../../table/columns.ts';
 import type { Context } from '../../worker/context.ts';
 import { progressOf } from '../progress.ts';

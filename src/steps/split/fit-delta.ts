@@ -2,7 +2,7 @@
 import { InvalidInputError, messageOf } from '../../errors.ts';
 import type { SplitChunk } from '../../input/rows/source.ts';
 import { addedColumns } from '../../output/result-columns.ts';
-import { openChunk } from '../../parquet/chunk.ts';
+import { openChunk } from '../../parquet/index.ts';
 import { type ColumnType, describeType, type ScalarType, scalarsOf } from '../../table/column-type.ts';
 import type { Column } from '../../table/columns.ts';
 import type { Field } from '../../table/value-type.ts';

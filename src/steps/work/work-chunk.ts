@@ -2,7 +2,7 @@ import { partFile, partialFile, sourceFile, stagedFile } from '../../output/layo
 import type { SourceRecord } from '../../output/manifest.ts';
 import { toColumns } from '../../output/result-columns.ts';
 import { countRow, emptyTally, rowsOf, type Tally } from '../../output/tally.ts';
-import { writePart } from '../../parquet/part.ts';
+import { writePart } from '../../parquet/index.ts';
 import { chunkStats } from '../../stats/stats.ts';
 import { readDocument, updateDocument, writeDocument } from '../../stores/documents.ts';
 import type { RowResult } from '../../table/row-result.ts';

@@ -9,8 +9,14 @@ import { formatCount } from '../../../format.ts';
 import { EXIT } from '../../terminal/exit.ts';
 import { printable } from '../../terminal/terminal.ts';
 import { counted } from '../../terminal/wording.ts';
-import type { AwsFlags, SubmitFlags } from './command.ts';
-import { commandFor, follow, printState } from './follow.ts';
+import { type AwsFlags, commandFor, follow, printState } from './follow.ts';
+
+interface SubmitFlags extends AwsFlags {
+  job?: string;
+  limit?: number;
+  retryFailed?: boolean;
+  overwrite?: boolean;
+}
 
 const RECENT_RUNS = 20;
 const UPLOAD_NOTICE_MS = 5000;

@@ -2,21 +2,6 @@ import type { Command } from 'commander';
 import { DEFAULT_STACK } from '../../../aws/deployment.ts';
 import { examples, FLAG } from '../flags.ts';
 
-export interface AwsFlags {
-  stack: string;
-  json?: boolean;
-  detach?: boolean;
-  follow?: boolean;
-  failOnDrift?: boolean;
-}
-
-export interface SubmitFlags extends AwsFlags {
-  job?: string;
-  limit?: number;
-  retryFailed?: boolean;
-  overwrite?: boolean;
-}
-
 const CREDENTIALS = '\nCredentials and region come from the environment, as for the AWS CLI.';
 const EXAMPLES = examples(
   'aws submit tickets.csv --job pii',

@@ -8,7 +8,14 @@ import { ProgressDisplay } from '../../terminal/progress.ts';
 import { printSummary } from '../../terminal/summary.ts';
 import { printable } from '../../terminal/terminal.ts';
 import { describeCost } from '../../terminal/wording.ts';
-import type { AwsFlags } from './command.ts';
+
+export interface AwsFlags {
+  stack: string;
+  json?: boolean;
+  detach?: boolean;
+  follow?: boolean;
+  failOnDrift?: boolean;
+}
 
 const FIRST_POLL_MS = 500;
 const SLOWEST_POLL_MS = 10_000;

@@ -1,6 +1,6 @@
 // What other tools say about a column in the footer's key-value pairs, because Parquet's own schema cannot.
 import type { KeyValue } from 'hyparquet';
-import { scalarsOf, type TypedField } from '../table/column-type.ts';
+import { scalarsOf, type TypedField } from '../../table/column-type.ts';
 
 const ARROW_KEY = 'ARROW:schema';
 const GEO_KEY = 'geo';

@@ -1,8 +1,8 @@
 import type { ColumnChunk } from 'hyparquet';
-import type { ColumnType, ScalarType, TypedField } from '../table/column-type.ts';
-import { ownGetter } from '../table/own.ts';
-import { footerPairs } from './footer-types.ts';
-import { encodeFooter, encodeLevels, encodePage } from './hyparquet.ts';
+import type { ColumnType, ScalarType, TypedField } from '../../table/column-type.ts';
+import { ownGetter } from '../../table/own.ts';
+import { encodeFooter, encodeLevels, encodePage } from '../encoding/hyparquet.ts';
+import { footerPairs } from '../footer/footer-types.ts';
 import { encodePlain } from './plain-values.ts';
 import { repeatedGroup, scalarElement, schemaElements } from './write-schema.ts';
 

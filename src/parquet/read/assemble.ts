@@ -1,4 +1,4 @@
-import { setOwn } from '../table/own.ts';
+import { setOwn } from '../../table/own.ts';
 import type { LeafRows } from './leaf-reader.ts';
 import type { FileLeaf, Layout } from './read-schema.ts';
 

@@ -1,7 +1,7 @@
 // Parquet has no durations and no named time zones. Arrow's writers keep them in a copy of the schema in the footer.
 // Arrow's libraries trust the counts in that copy, so a damaged one can exhaust the heap. Here Parquet's own schema
 // leads the walk, and every read is checked against the bounds.
-import type { ColumnType, TypedField } from '../table/column-type.ts';
+import type { ColumnType, TypedField } from '../../table/column-type.ts';
 
 /** In the order of Arrow's numbers for them. */
 export const ARROW_UNITS = ['s', 'ms', 'us', 'ns'] as const;

@@ -1,6 +1,6 @@
 import type { SchemaElement } from 'hyparquet';
-import type { ColumnType, ScalarType } from '../table/column-type.ts';
-import type { Leaf } from './hyparquet.ts';
+import type { ColumnType, ScalarType } from '../../table/column-type.ts';
+import type { Leaf } from '../encoding/hyparquet.ts';
 
 const MAX_DEPTH = 100;
 const UNITS = { MILLIS: 'ms', MICROS: 'us', NANOS: 'ns' } as const;

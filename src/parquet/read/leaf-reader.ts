@@ -1,6 +1,6 @@
 import { crc32 } from 'node:zlib';
 import type { ColumnMetaData } from 'hyparquet';
-import type { Decoder, Leaf, Page, PageHeader } from './hyparquet.ts';
+import type { Decoder, Leaf, Page, PageHeader } from '../encoding/hyparquet.ts';
 
 const MAX_PAGE_BYTES = 1024 ** 3;
 /** A header is usually under 100 bytes, but its statistics may quote whole values. */

@@ -1,5 +1,5 @@
 import type { LogicalType, SchemaElement } from 'hyparquet';
-import { type ColumnType, entryFields, type ScalarType, type TypedField } from '../table/column-type.ts';
+import { type ColumnType, entryFields, type ScalarType, type TypedField } from '../../table/column-type.ts';
 
 const UNITS = { ms: 'MILLIS', us: 'MICROS', ns: 'NANOS' } as const;
 

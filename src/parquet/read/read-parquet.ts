@@ -1,8 +1,8 @@
 import type { ColumnMetaData, FileMetaData, RowGroup } from 'hyparquet';
-import { messageOf } from '../errors.ts';
+import { type Decoder, loadDecoder } from '../encoding/hyparquet.ts';
+import { withFooterTypes } from '../footer/footer-types.ts';
 import { assemble } from './assemble.ts';
-import { withFooterTypes } from './footer-types.ts';
-import { type Decoder, loadDecoder } from './hyparquet.ts';
+import { ColumnError } from './column-error.ts';
 import { chunkRange, LeafReader, type LeafRows, type ReadRange } from './leaf-reader.ts';
 import { type Layout, readLayouts } from './read-schema.ts';
 
@@ -24,15 +24,6 @@ export interface ParquetFile {
   rowCount: number;
   /** The stored values of `columns` from row `start` on, a few rows at a time. Each page is decoded once. */
   batches(columns: Layout[], start?: number): AsyncGenerator<unknown[][]>;
-}
-
-/** Why a file cannot be read, and in which column. The caller knows the file's name. */
-export class ColumnError extends Error {
-  override readonly name = 'ColumnError';
-
-  constructor(column: string, cause: unknown) {
-    super(`column "${column}": ${messageOf(cause)}`, { cause });
-  }
 }
 
 export function bytesSource(bytes: Uint8Array): ByteSource {

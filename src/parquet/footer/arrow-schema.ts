@@ -1,6 +1,6 @@
 // Writes the copy of the schema from which Arrow's readers, and arrow-hints.ts, take durations and time zones.
 import * as arrow from '@uwdata/flechette';
-import { type ColumnType, entryFields, type TypedField } from '../table/column-type.ts';
+import { type ColumnType, entryFields, type TypedField } from '../../table/column-type.ts';
 import { ARROW_UNITS } from './arrow-hints.ts';
 
 const EXTENSIONS: Partial<Record<ColumnType['kind'], string>> = { uuid: 'arrow.uuid', json: 'arrow.json' };
