@@ -4,7 +4,10 @@ import { decodeEntry, type Entry, encodeEntry } from '../worker/entry.ts';
 import type { Candidate } from './draft.ts';
 import type { BatchContext } from './open.ts';
 
-/** What a key has come to in one run's batches so far. It is kept beside the key, which stays open for another try. */
+/**
+ * A row's failed tries in one run's batches, with their bill. They are stored under a ledger key of their own, so that
+ * the row's key stays free for the next batch.
+ */
 export interface Attempt extends Entry {
   /** The batch of the latest try. */
   batch: string;
@@ -46,7 +49,7 @@ export function exhausted({ attempts, error }: Pick<Entry, 'attempts' | 'error'>
   return { kind: 'attempts_exhausted', message, http_status: error?.http_status ?? null, raw: error?.raw ?? null };
 }
 
-/** Makes errors of rows that `batches` batches have left unanswered. */
+/** Records an error for each of these rows, which are still unanswered after `batches` batches. */
 export async function giveUp(
   { ledger, clock }: BatchContext,
   run: string,

@@ -1,19 +1,19 @@
 import { BatchApiError } from './apis/client.ts';
-import { close, follow, isOpen } from './follow.ts';
+import { checkBatch, closeBatch, isOpen } from './check.ts';
 import type { BatchContext } from './open.ts';
 import { type BatchRecord, changeRecord, readRecord } from './records.ts';
 
-/** Asks the provider to stop a batch, and collects what it had finished once it has. False until then. */
-export async function cancel(context: BatchContext, open: BatchRecord): Promise<boolean> {
+/** Asks the provider to stop a batch. Call it again until it returns true: the finished rows are then collected. */
+export async function cancelBatch(context: BatchContext, open: BatchRecord): Promise<boolean> {
   const record = await changeRecord(context, open, { cancelledAt: open.cancelledAt ?? context.clock.now() });
   try {
-    if (!isOpen(await follow(context, record))) return true;
+    if (!isOpen(await checkBatch(context, record))) return true;
   } catch (error) {
     if (!(error instanceof BatchApiError) || error.kind === 'refused') throw error;
     if (error.isPassing) return false;
     context.warn(`The provider no longer has the batch ${record.id ?? record.name}, so its rows can be asked again.`);
     // Its bill will never be known, so the budget assumes the worst.
-    await close(context, record, { paidUsd: record.worstUsd });
+    await closeBatch(context, record, { paidUsd: record.worstUsd });
     return true;
   }
 
@@ -24,7 +24,7 @@ export async function cancel(context: BatchContext, open: BatchRecord): Promise<
     await changeRecord(context, submitted, { isStopping: true });
   } catch (error) {
     if (!(error instanceof BatchApiError)) throw error;
-    // A batch that has just ended refuses too, and the next look collects it.
+    // The provider also refuses to cancel a batch that has just ended. The next call collects that one.
     if (!error.isPassing) context.warn(`The batch ${submitted.id} could not be cancelled. ${error.message}`);
   }
   return false;

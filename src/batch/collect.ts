@@ -8,11 +8,11 @@ import { ErrorRate } from '../worker/error-rate.ts';
 import type { RowReply } from './apis/api.ts';
 import { type Attempt, exhausted, readAttempts, withAttempt, writeAttempt } from './attempts.ts';
 import type { BatchContext } from './open.ts';
-import { type BatchRecord, keyIn, type Payers, payersFile } from './records.ts';
+import { type BatchRecord, type ChargedRows, chargedRowsFile, keyIn } from './records.ts';
 
 const BLOCK = 512;
 
-interface Harvest {
+interface Collected {
   paidUsd: number;
   /** Rows that need no further batch. */
   settled: number;
@@ -25,16 +25,16 @@ export async function collect(
   context: BatchContext,
   record: BatchRecord,
   files: string[],
-): Promise<Harvest | 'foreign' | 'interrupted'> {
-  const stored = await readDocument<Payers>(context.objects, payersFile(record));
+): Promise<Collected | 'foreign' | 'interrupted'> {
+  const stored = await readDocument<ChargedRows>(context.objects, chargedRowsFile(record));
   const collector = new Collector(context, record, stored?.payers ?? {});
   const seen = new Set<string>();
-  let strangers = 0;
+  let foreignLines = 0;
   let block = new Map<string, RowReply>();
   for (const file of files) {
     for await (const reply of context.api.results(file)) {
       const key = keyIn(record.name, reply.id);
-      if (key === undefined) strangers++;
+      if (key === undefined) foreignLines++;
       if (key === undefined || seen.has(key)) continue;
       seen.add(key);
       if (block.set(key, reply).size < BLOCK) continue;
@@ -43,7 +43,7 @@ export async function collect(
       if (context.signal?.aborted) return 'interrupted';
     }
   }
-  if (strangers > 0 && seen.size === 0 && !context.api.keepsNames) return 'foreign';
+  if (foreignLines > 0 && seen.size === 0 && !context.api.keepsNames) return 'foreign';
   await collector.take(block);
   return collector.finish();
 }
@@ -51,16 +51,16 @@ export async function collect(
 class Collector {
   readonly #context: BatchContext;
   readonly #record: BatchRecord;
-  readonly #payers: Payers['payers'];
+  readonly #chargedRows: ChargedRows['payers'];
   readonly #errorRate: ErrorRate;
-  readonly #harvest: Harvest = { paidUsd: 0, settled: 0 };
+  readonly #collected: Collected = { paidUsd: 0, settled: 0 };
   /** Held back until it is known that the run goes on: what pauses it may have caused them too. */
   readonly #unbilled = new Map<string, Entry>();
 
-  constructor(context: BatchContext, record: BatchRecord, payers: Payers['payers']) {
+  constructor(context: BatchContext, record: BatchRecord, payers: ChargedRows['payers']) {
     this.#context = context;
     this.#record = record;
-    this.#payers = payers;
+    this.#chargedRows = payers;
     this.#errorRate = new ErrorRate(context.job.maxErrorRate);
     this.#errorRate.count(record.scanned);
   }
@@ -70,11 +70,11 @@ class Collector {
     await Promise.all([...block].map(([key, reply], index) => this.#takeRow(key, reply, earlier[index])));
   }
 
-  async finish(): Promise<Harvest> {
-    if (this.#harvest.cause === undefined) {
+  async finish(): Promise<Collected> {
+    if (this.#collected.cause === undefined) {
       await pMap(this.#unbilled, ([key, entry]) => this.#keep(key, entry), { concurrency: BLOCK });
     }
-    return this.#harvest;
+    return this.#collected;
   }
 
   async #takeRow(key: string, { status, body }: RowReply, earlier: Attempt | undefined): Promise<void> {
@@ -85,7 +85,7 @@ class Collector {
     // The row stays missing, and the next batch asks for it in a plainer way.
     if (way && mayBeAboutFormat(outcome) && task.codec.format?.fallBack(way, text)) return;
     if (outcome.outcome === 'fatal') {
-      this.#harvest.cause = outcome.message;
+      this.#collected.cause = outcome.message;
       return;
     }
     const bill = this.#charge(outcome);
@@ -97,7 +97,7 @@ class Collector {
       value: outcome.outcome === 'answered' ? outcome.values[0] : undefined,
       error: errorOf(outcome),
       run,
-      payer: this.#payers[key] ?? '',
+      payer: this.#chargedRows[key] ?? '',
       answeredAt: clock.now(),
     });
     if (outcome.outcome === 'answered') return this.#keep(key, entry);
@@ -109,7 +109,7 @@ class Collector {
     }
     const error = outcome.outcome === 'failed' ? outcome.error : exhausted(entry);
     const cause = this.#errorRate.failed(error);
-    this.#harvest.cause ??= cause;
+    this.#collected.cause ??= cause;
     if (outcome.outcome === 'failed' && outcome.billed) return this.#keep(key, entry);
     this.#unbilled.set(key, { ...entry, error, unbilled: true });
   }
@@ -120,12 +120,12 @@ class Collector {
     const { usage, model = null } = outcome;
     const costUsd = this.#context.pricing.costOf(usage);
     // A hard cap has to assume the worst of a row whose bill is unknown.
-    this.#harvest.paidUsd += costUsd ?? this.#record.worstUsd / this.#record.rows;
+    this.#collected.paidUsd += costUsd ?? this.#record.worstUsd / this.#record.rows;
     return { model, inputTokens: usage?.inputTokens ?? null, outputTokens: usage?.outputTokens ?? null, costUsd };
   }
 
   #keep(key: string, entry: Entry): Promise<void> {
-    this.#harvest.settled++;
+    this.#collected.settled++;
     return this.#context.ledger.record(key, encodeEntry(entry));
   }
 }

@@ -4,22 +4,24 @@ import type { Versioned } from '../stores/documents.ts';
 import { type QuotaContext, readNote, updateNote } from '../stores/notes.ts';
 import type { QuotaStore } from '../stores/quota-store.ts';
 import { joinUri } from '../stores/uri.ts';
-import type { Intent } from './apis/api.ts';
+import type { NewBatch } from './apis/api.ts';
 
 const OWNER_PREFIX = 'batch:';
 /** The longest that a provider keeps results. Until then a batch holds its keys and its part of the budget. */
 export const BATCH_LIFE_MS = 29 * 86_400_000;
 
-/** All that is needed to find, collect and settle a batch after any crash. It is a note named after its owner. */
-export interface BatchRecord extends Versioned, Intent, Sponsor {
+/** All that is needed to find, collect and settle a batch after any crash. It is stored as the note `batch:<name>`. */
+export interface BatchRecord extends Versioned, NewBatch, Submitter {
   /**
    * - `intended`: its create may or may not have happened.
    * - `submitted`: the provider has it, as `id`.
-   * - `collected`: its results are in the ledger. Claims, budget and files are still to be given back.
+   * - `collected`: its results are in the ledger. It still has claims, a reservation and files.
+   * - `closed`: nothing is left to do.
    */
   stage: 'intended' | 'submitted' | 'collected' | 'closed';
+  /** That of the job which submitted it: see `BatchContext`. */
   identity: string;
-  /** The rows that were looked at while it was filled, ledger hits included. Its errors are a share of these. */
+  /** The rows that were read to fill it, those found in the ledger included. Its error rate is a share of these. */
   scanned: number;
   worstUsd: number;
   /** How its rows ask for the job's schema. */
@@ -34,16 +36,16 @@ export interface BatchRecord extends Versioned, Intent, Sponsor {
   resultFiles?: string[];
 }
 
-/** Who pays for a batch. */
-export interface Sponsor {
+/** The output, the run and the command or execution that submitted a batch. */
+export interface Submitter {
   out: string;
   outputId: string;
   run: string;
   request: string;
 }
 
-/** The row that shows the cost of each key. Too large for a note, and not needed to save the answers. */
-export interface Payers extends Versioned {
+/** For each key of a batch, the row that shows its cost. It is a file in the output, being too large for a note. */
+export interface ChargedRows extends Versioned {
   payers: Record<string, string>;
 }
 
@@ -71,7 +73,7 @@ export function keyIn(name: string, rowId: unknown): string | undefined {
   return typeof rowId === 'string' && rowId.endsWith(suffix) ? rowId.slice(0, -suffix.length) : undefined;
 }
 
-export function payersFile({ out, name }: BatchRecord): string {
+export function chargedRowsFile({ out, name }: BatchRecord): string {
   return joinUri(metadataFolder(out, 'batches'), `${name}.json`);
 }
 
@@ -108,7 +110,7 @@ export async function openBatchNames(quota: QuotaStore, outputId: string, run?: 
 
 async function changeOpenBatches(
   context: QuotaContext,
-  { outputId }: Sponsor,
+  { outputId }: Submitter,
   change: (runs: OpenBatches['runs']) => OpenBatches['runs'],
 ): Promise<void> {
   await updateNote<OpenBatches>(context, `batches:${outputId}`, (note) => ({

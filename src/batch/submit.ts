@@ -1,34 +1,34 @@
 import { writeDocument } from '../stores/documents.ts';
 import { sendingMs } from './apis/api.ts';
 import { BatchApiError } from './apis/client.ts';
+import { closeBatch, confirmCreate } from './check.ts';
+import { takeCreateLock } from './create-lock.ts';
 import type { Draft } from './draft.ts';
-import { close, confirm } from './follow.ts';
-import { holdFunds } from './funds.ts';
 import type { BatchContext } from './open.ts';
 import {
   addRecord,
   BATCH_LIFE_MS,
   type BatchRecord,
+  type ChargedRows,
   changeRecord,
-  type Payers,
-  payersFile,
-  type Sponsor,
+  chargedRowsFile,
+  type Submitter,
 } from './records.ts';
-import { takeTurn } from './turn.ts';
+import { reserveBudget } from './reservation.ts';
 
 const CREATE_TIMEOUT_MS = 60_000;
 
 /**
- * Turns a draft into a batch. The record, the budget and the claims are all made to last before the create is sent,
+ * Sends a built batch to the provider. Its record, reservation and claims are all stored before the create is sent,
  * so a crash at any point leaves either no batch or one that will be found.
  *
  * - `full`: the provider's queue has no room.
- * - `preempted`: another run has taken the turn or the money.
- * - An error: the create got no clear answer, and `follow` will find out what became of it.
+ * - `preempted`: another run has taken the create lock or the money.
+ * - An error: the create got no clear answer, and `checkBatch` will find out what became of it.
  */
-export async function submit(
+export async function submitBatch(
   context: BatchContext,
-  sponsor: Sponsor,
+  submitter: Submitter,
   draft: Draft,
 ): Promise<'submitted' | 'full' | 'preempted' | BatchApiError> {
   const { api, objects, clock, identity } = context;
@@ -42,7 +42,7 @@ export async function submit(
     stage: 'intended',
     name,
     identity,
-    ...sponsor,
+    ...submitter,
     rows: lines.length,
     scanned,
     worstUsd,
@@ -51,16 +51,19 @@ export async function submit(
     createdAt,
     answerBy,
   };
-  await writeDocument<Payers>(objects, payersFile(record), { format: 1, payers: Object.fromEntries(draft.payers) });
+  await writeDocument<ChargedRows>(objects, chargedRowsFile(record), {
+    format: 1,
+    payers: Object.fromEntries(draft.payers),
+  });
   await addRecord(context, record);
-  if (!(await takeTurn(context, record)) || !(await holdFunds(context, record))) {
-    await close(context, record);
+  if (!(await takeCreateLock(context, record)) || !(await reserveBudget(context, record))) {
+    await closeBatch(context, record);
     return 'preempted';
   }
   await draft.keepClaimsUntil(createdAt + BATCH_LIFE_MS);
 
   try {
-    await confirm(context, record, await api.create(record, lines));
+    await confirmCreate(context, record, await api.create(record, lines));
     return 'submitted';
   } catch (error) {
     if (!(error instanceof BatchApiError)) throw error;
@@ -68,7 +71,7 @@ export async function submit(
       await changeRecord(context, record, { answerBy: clock.now() });
       return error;
     }
-    await close(context, record);
+    await closeBatch(context, record);
     if (error.kind === 'full') return 'full';
     throw error;
   }

@@ -1,6 +1,6 @@
 import { formatCount } from '../format.ts';
 import type { WayName } from '../schema/answer-format.ts';
-import { readDocument, type Versioned } from '../stores/documents.ts';
+import { readDocument, type Versioned, writeDocument } from '../stores/documents.ts';
 import type { ObjectStore } from '../stores/object-store.ts';
 import { joinUri } from '../stores/uri.ts';
 import type { RunRequest } from './request.ts';
@@ -12,9 +12,9 @@ export type Position = [chunk: number, row: number];
 /** What the batch step carries from one call to the next. Losing it costs time, never money. */
 export interface BatchState extends Versioned {
   startedAt: number;
-  /** How many rounds have submitted something. */
-  rounds: number;
-  round: Round;
+  /** How many passes have submitted something. */
+  passes: number;
+  pass: Pass;
   /** Other runs' batches that hold rows or money which this one needs. */
   awaited: string[];
   /** Where each of this request's open batches began, to go back to if it does not run. */
@@ -25,8 +25,8 @@ export interface BatchState extends Versioned {
   way?: WayName;
   /** Since when the provider's queue has been refusing batches. */
   fullSince?: number;
-  /** The unbroken series of looks at which a request to the API failed. */
-  failing?: { since: number; looks: number };
+  /** The unbroken series of polls at which a request to the API failed. */
+  failing?: { since: number; polls: number };
   /** The API has answered, so its silence is an outage and not a wrong address. */
   isProven?: true;
   collectedRows: number;
@@ -34,12 +34,12 @@ export interface BatchState extends Versioned {
 }
 
 /** One pass over the run's rows, which submits those that the ledger lacks. */
-export interface Round {
-  /** Null once it has been through them all. */
+export interface Pass {
+  /** The next row to read. Null once the pass has read them all. */
   position: Position | null;
   hasSubmitted: boolean;
-  /** Someone else was buying some of the rows, and may not succeed. */
-  hasMetRivals: boolean;
+  /** Another run had claimed some of the rows. It may not answer them, so another pass must follow. */
+  hasMetClaims: boolean;
   /** Too few for a batch, so `work` will call them. */
   leftoverRows: number;
 }
@@ -49,8 +49,8 @@ export function newState(startedAt: number, maxRows: number): BatchState {
   return {
     format: 1,
     startedAt,
-    rounds: 0,
-    round: newRound(),
+    passes: 0,
+    pass: newPass(),
     awaited: [],
     origins: {},
     maxRows,
@@ -59,11 +59,42 @@ export function newState(startedAt: number, maxRows: number): BatchState {
   };
 }
 
-export function newRound(): Round {
-  return { position: [0, 0], hasSubmitted: false, hasMetRivals: false, leftoverRows: 0 };
+export function newPass(): Pass {
+  return { position: [0, 0], hasSubmitted: false, hasMetClaims: false, leftoverRows: 0 };
 }
 
 export const batchStateFile = (request: RunRequest): string => joinUri(requestFolder(request), 'batch.json');
+
+/** `BatchState` under the field names that the file has had since 0.1.0. */
+interface StoredState extends Omit<BatchState, 'passes' | 'pass' | 'failing'> {
+  rounds: number;
+  round: Omit<Pass, 'hasMetClaims'> & { hasMetRivals: boolean };
+  failing?: { since: number; looks: number };
+}
+
+export async function readBatchState(objects: ObjectStore, request: RunRequest): Promise<BatchState | undefined> {
+  const stored = await readDocument<StoredState>(objects, batchStateFile(request));
+  if (!stored) return undefined;
+  const { rounds, round, failing, ...rest } = stored;
+  const { hasMetRivals, ...pass } = round;
+  return {
+    ...rest,
+    passes: rounds,
+    pass: { ...pass, hasMetClaims: hasMetRivals },
+    failing: failing && { since: failing.since, polls: failing.looks },
+  };
+}
+
+export async function writeBatchState(objects: ObjectStore, request: RunRequest, state: BatchState): Promise<void> {
+  const { passes, pass, failing, ...rest } = state;
+  const { hasMetClaims, ...round } = pass;
+  await writeDocument<StoredState>(objects, batchStateFile(request), {
+    ...rest,
+    rounds: passes,
+    round: { ...round, hasMetRivals: hasMetClaims },
+    failing: failing && { since: failing.since, looks: failing.polls },
+  });
+}
 
 export interface BatchProgress {
   answered: number;
@@ -72,7 +103,7 @@ export interface BatchProgress {
 
 /** Undefined before the step has run, and once it is done. */
 export async function readBatchProgress(objects: ObjectStore, request: RunRequest): Promise<BatchProgress | undefined> {
-  const state = await readDocument<BatchState>(objects, batchStateFile(request));
+  const state = await readBatchState(objects, request);
   if (!state) return undefined;
   const { batches, rows, answered } = state.open;
   const open = `${batches} batch${batches === 1 ? '' : 'es'} of ${formatCount(rows)} requests at the provider`;

@@ -1,16 +1,16 @@
 /** One provider's Batch API. Its methods throw `BatchApiError`. */
 export interface BatchApi {
   readonly limits: { minRows: number; maxRows: number; maxBytes: number };
-  /** Whether a batch carries the name that it was created with. If not, `find` can only guess. */
+  /** Whether a batch carries the name that it was created with. If not, `find` goes by time and size. */
   readonly keepsNames: boolean;
   /** One row of a batch as JSON, given the body that would be sent for it in sync mode. */
   line(id: string, body: object): string;
   /** Stores the lines and returns the file's id. Absent where the create itself carries them. */
   upload?(name: string, lines: string[]): Promise<string>;
   /** Returns the batch's id. It is never sent twice, since most providers would make a second batch. */
-  create(intent: Intent, lines: string[]): Promise<string>;
+  create(batch: NewBatch, lines: string[]): Promise<string>;
   /** The ids of the batches that an unanswered create may have made, likeliest first. */
-  find(intent: Intent): Promise<string[]>;
+  find(batch: NewBatch): Promise<string[]>;
   status(id: string): Promise<BatchStatus>;
   /** The rows that the provider got to, in any order. */
   results(file: string): AsyncIterable<RowReply>;
@@ -19,13 +19,13 @@ export interface BatchApi {
   remove?(file: string): Promise<void>;
 }
 
-/** What is known of a batch before it is created. */
-export interface Intent {
+/** What is known of a batch before the provider has given it an id. */
+export interface NewBatch {
   name: string;
   rows: number;
   file?: string;
   createdAt: number;
-  /** When the create is given up. */
+  /** When rowcall stops waiting for the reply to the create. */
   answerBy: number;
 }
 
@@ -49,12 +49,12 @@ export interface RowReply {
 /** How far this machine's clock may be from the provider's. */
 export const CLOCK_SKEW_MS = 5 * 60_000;
 
-/** How long the slowest line allowed for, 200 KB a second, takes to send this much. */
+/** How long it takes to send this much at 200 KB a second, the slowest connection that is allowed for. */
 export function sendingMs(bytes: number): number {
   return Math.ceil(bytes / 200);
 }
 
-/** As bytes. In one text, a single character beyond Latin-1 would double the memory that the whole batch takes. */
+/** Joins the lines as bytes. As one string, a single character beyond Latin-1 would double the batch's memory. */
 export function joinLines(lines: string[], [start, between, end] = ['', '\n', '\n']): Buffer {
   const pieces = [start, ...lines.flatMap((line, index) => (index > 0 ? [between, line] : [line])), end];
   const bytes = Buffer.alloc(pieces.reduce((sum, piece) => sum + Buffer.byteLength(piece), 0));

@@ -32,9 +32,9 @@ async function awaitImport(client: BatchClient, uploaded: UploadedFile): Promise
   const { clock } = client;
   const giveUpAt = clock.now() + MAX_IMPORT_MS;
   let file = uploaded;
-  for (let looks = 0; file.status === 'pending' || file.status === 'running'; looks++) {
+  for (let polls = 0; file.status === 'pending' || file.status === 'running'; polls++) {
     if (clock.now() >= giveUpAt) throw new BatchApiError('passing', `the file ${file.id} is still being imported`);
-    await sleep(clock, Math.min(5000, 50 * looks ** 2));
+    await sleep(clock, Math.min(5000, 50 * polls ** 2));
     file = await client.json<UploadedFile>({ method: 'GET', path: `/files/${file.id}` }).catch((error: unknown) => {
       if (error instanceof BatchApiError && error.isPassing) return file;
       throw error;

@@ -1,22 +1,22 @@
 import { BatchApiError } from '../../batch/apis/client.ts';
-import { cancel } from '../../batch/cancel.ts';
+import { cancelBatch } from '../../batch/cancel.ts';
 import { openBatches } from '../../batch/open.ts';
 import { openBatchNames, readRecord } from '../../batch/records.ts';
 import { EnvironmentError, InvalidInputError } from '../../errors.ts';
-import { readDocument, writeDocument } from '../../stores/documents.ts';
+import { readDocument } from '../../stores/documents.ts';
 import { type Context, withTask } from '../../worker/context.ts';
-import { type BatchState, batchStateFile, newState } from '../batch-state.ts';
+import { batchStateFile, newState, readBatchState, writeBatchState } from '../batch-state.ts';
 import type { RunRequest, StepResult } from '../request.ts';
 import { addRunNote, pauseRun, readRunNote } from '../run-note.ts';
 import { type Plan, planFile, readChunkList, readPlan } from '../work-files.ts';
-import { followBatches } from './collect-ended.ts';
-import { submitBatches } from './fill-queue.ts';
-import { type Look, noteFailures, type Verdict } from './poll.ts';
+import { collectEnded } from './collect-ended.ts';
+import { fillQueue } from './fill-queue.ts';
+import { noteFailures, type Poll, type PollResult } from './poll.ts';
 
-/** About a minute, so that an hour of failures is many tries and not six unlucky ones. */
+/** Caps the wait at about a minute while the API fails, so that a run pauses after many tries and not six unlucky ones. */
 const WAITS_WHILE_FAILING = 16;
 
-/** Grows from a second to ten minutes, which is 144 looks a day. */
+/** Grows from a second to ten minutes, which is 144 polls a day. */
 export function waitAfter(waits: number): StepResult & { status: 'wait' } {
   return { status: 'wait', seconds: Math.min(600, Math.round(1.3 ** waits)) };
 }
@@ -34,9 +34,9 @@ export async function batch(context: Context, request: RunRequest, waits: number
     const batches = await openBatches(context, task);
     const { minRows, maxRows } = batches.api.limits;
     const startedAt = clock.now();
-    const state = (await readDocument<BatchState>(objects, batchStateFile(request))) ?? newState(startedAt, maxRows);
+    const state = (await readBatchState(objects, request)) ?? newState(startedAt, maxRows);
     if (state.way) batches.task.codec.format?.resume(state.way);
-    const verdict = await advance({
+    const result = await advance({
       context: batches,
       request,
       plan,
@@ -47,36 +47,36 @@ export async function batch(context: Context, request: RunRequest, waits: number
       anyEnded: false,
     });
 
-    if (verdict === 'done') {
-      const { leftoverRows } = state.round;
+    if (result === 'done') {
+      const { leftoverRows } = state.pass;
       const note = `${leftoverRows} rows were called in sync mode, at its price, as a batch needs at least ${minRows}.`;
       if (leftoverRows > 0) await addRunNote(quota, request, note);
       await objects.remove([batchStateFile(request)]);
       return { status: 'done' };
     }
-    await writeDocument(objects, batchStateFile(request), state);
-    if (verdict === 'more') return { status: 'more' };
-    if (verdict === 'wait') return waitAfter(state.failing ? Math.min(waits, WAITS_WHILE_FAILING) : waits);
-    await pauseRun(quota, request, verdict.pause);
+    await writeBatchState(objects, request, state);
+    if (result === 'more') return { status: 'more' };
+    if (result === 'wait') return waitAfter(state.failing ? Math.min(waits, WAITS_WHILE_FAILING) : waits);
+    await pauseRun(quota, request, result.pause);
     return { status: 'paused' };
   });
 }
 
-async function advance(look: Look): Promise<Verdict> {
-  let verdict: Verdict = 'wait';
+async function advance(poll: Poll): Promise<PollResult> {
+  let result: PollResult = 'wait';
   try {
-    verdict = (await followBatches(look)) ?? (await submitBatches(look));
+    result = (await collectEnded(poll)) ?? (await fillQueue(poll));
   } catch (error) {
     if (!(error instanceof BatchApiError)) throw error;
     if (error.kind === 'refused') return { pause: error.message };
     if (error.kind === 'missing') return { pause: `${error.message} Check that model and baseUrl have a Batch API.` };
-    look.failure = error;
+    poll.failure = error;
   }
-  const open = [...look.open.values()];
+  const open = [...poll.open.values()];
   const sum = (field: 'rows' | 'answered'): number => open.reduce((total, batch) => total + batch[field], 0);
-  look.state.open = { batches: open.length, rows: sum('rows'), answered: sum('answered') };
-  const pause = noteFailures(look);
-  return pause && verdict === 'wait' ? { pause } : verdict;
+  poll.state.open = { batches: open.length, rows: sum('rows'), answered: sum('answered') };
+  const pause = noteFailures(poll);
+  return pause && result === 'wait' ? { pause } : result;
 }
 
 /** A step like `batch`, which cancels the run's pending batches and is done once their finished rows are recorded. */
@@ -95,7 +95,7 @@ export function cancelEach(context: Context, names: string[]): Promise<string[]>
     for (const name of names) {
       const record = await readRecord(context.quota, name);
       if (record?.identity !== batches.identity) strays++;
-      else if (!(await cancel(batches, record).catch(explain))) stopping.push(name);
+      else if (!(await cancelBatch(batches, record).catch(explain))) stopping.push(name);
     }
     if (strays > 0)
       throw new InvalidInputError(

@@ -1,51 +1,51 @@
 import { BatchApiError } from '../../batch/apis/client.ts';
-import { follow, isOpen, type News } from '../../batch/follow.ts';
+import { type BatchCheck, checkBatch, isOpen } from '../../batch/check.ts';
 import { type BatchRecord, openBatchNames, readRecord } from '../../batch/records.ts';
-import type { Position, Round } from '../batch-state.ts';
+import type { Pass, Position } from '../batch-state.ts';
 import { readRunNote } from '../run-note.ts';
-import { hasUsed, type Look, noteFullQueue, openIn, type Verdict } from './poll.ts';
+import { hasUsedTime, noteFullQueue, openIn, type Poll, type PollResult } from './poll.ts';
 
-/** Asks after each batch that the run is waiting for, and collects those that have ended. */
-export async function followBatches(look: Look): Promise<Verdict | undefined> {
-  const { context, plan, state } = look;
+/** Checks each batch that the run is waiting for, and collects those that have ended. */
+export async function collectEnded(poll: Poll): Promise<PollResult | undefined> {
+  const { context, plan, state } = poll;
   const own = await openBatchNames(context.quota, plan.outputId, plan.run);
   let pause: string | undefined;
   let refusedRows = 0;
   for (const name of new Set([...own, ...Object.keys(state.origins), ...state.awaited])) {
-    if (look.anyEnded && hasUsed(look, 0.5)) return pause ? { pause } : 'more';
+    if (poll.anyEnded && hasUsedTime(poll, 0.5)) return pause ? { pause } : 'more';
     const record = await readRecord(context.quota, name);
     if (record?.identity === context.identity) {
-      const news = await newsOf(look, record);
-      if (isOpen(news)) {
-        look.open.set(name, { ...news, rows: record.rows });
+      const check = await checkOne(poll, record);
+      if (isOpen(check)) {
+        poll.open.set(name, { ...check, rows: record.rows });
         continue;
       }
-      if (news.state === 'ended') look.anyEnded = true;
-      else goBack(state.round, state.origins[name]);
-      if (news.state === 'queue_full') refusedRows = Math.max(refusedRows, record.rows);
-      state.collectedRows += news.answered;
-      pause ??= await causeToPause(look, record, news);
+      if (check.state === 'ended') poll.anyEnded = true;
+      else rewind(state.pass, state.origins[name]);
+      if (check.state === 'queue_full') refusedRows = Math.max(refusedRows, record.rows);
+      state.collectedRows += check.answered;
+      pause ??= await causeToPause(poll, record, check);
     }
     state.awaited = state.awaited.filter((other) => other !== name);
     delete state.origins[name];
   }
 
-  // What is running shows how much the queue holds.
-  const runningRows = openIn(look, 'running').reduce((sum, { rows }) => sum + rows, 0);
+  // The provider's queue evidently holds this many rows, so a batch may be that large again.
+  const runningRows = openIn(poll, 'running').reduce((sum, { rows }) => sum + rows, 0);
   state.maxRows = Math.max(state.maxRows, runningRows);
-  if (look.anyEnded) state.fullSince = undefined;
-  if (refusedRows > 0) pause ??= noteFullQueue(look, refusedRows);
+  if (poll.anyEnded) state.fullSince = undefined;
+  if (refusedRows > 0) pause ??= noteFullQueue(poll, refusedRows);
   return pause ? { pause } : undefined;
 }
 
 /** One batch that cannot be reached does not hold up the others. */
-async function newsOf(look: Look, record: BatchRecord): Promise<News> {
-  const { format } = look.context.task.codec;
+async function checkOne(poll: Poll, record: BatchRecord): Promise<BatchCheck> {
+  const { format } = poll.context.task.codec;
   const way = format?.way.name;
   try {
-    const news = await follow(look.context, record);
-    look.state.isProven = true;
-    return news;
+    const check = await checkBatch(poll.context, record);
+    poll.state.isProven = true;
+    return check;
   } catch (error) {
     if (!(error instanceof BatchApiError) || error.kind === 'refused') throw error;
     if (error.kind === 'missing') {
@@ -56,32 +56,32 @@ async function newsOf(look: Look, record: BatchRecord): Promise<News> {
         `The batch ${record.id ?? record.name} cannot be found (${error.message}). ${remedy}`,
       );
     }
-    look.failure = error;
+    poll.failure = error;
     return { state: 'unconfirmed', answered: 0 };
   } finally {
     if (format?.way.name !== way) {
-      look.state.way = format?.way.name;
-      // A round that asked in a rejected way uses up no attempt.
-      look.state.rounds--;
+      poll.state.way = format?.way.name;
+      // A pass that asked in a rejected way uses up no attempt.
+      poll.state.passes--;
     }
   }
 }
 
 async function causeToPause(
-  { context, request, state }: Look,
+  { context, request, state }: Poll,
   record: BatchRecord,
-  { cause }: News,
+  { cause }: BatchCheck,
 ): Promise<string | undefined> {
   if ((record.cancelledAt ?? 0) > state.startedAt)
     return 'Its batches were cancelled. The rows that they had finished are kept.';
   if (cause === undefined || record.request === request.id) return cause;
-  // Whoever resumed a paused run has dealt with the cause, which its other batches may still report.
+  // The batch is from a command that has paused already. The user has dealt with that cause, so it must not pause again.
   return (await readRunNote(context.quota, { id: record.request })).pause === undefined ? cause : undefined;
 }
 
-/** The rows of a batch that never ran belong to this round, and use up no attempt. */
-function goBack(round: Round, origin: Position | undefined): void {
+/** Moves the pass back to the first row of a batch that never ran, so that its rows use up no attempt. */
+function rewind(pass: Pass, origin: Position | undefined): void {
   if (!origin) return;
-  const [chunk, row] = round.position ?? [Infinity, 0];
-  if (origin[0] < chunk || (origin[0] === chunk && origin[1] < row)) round.position = origin;
+  const [chunk, row] = pass.position ?? [Infinity, 0];
+  if (origin[0] < chunk || (origin[0] === chunk && origin[1] < row)) pass.position = origin;
 }

@@ -3,7 +3,8 @@ import { readNote, updateNote } from '../stores/notes.ts';
 import type { BatchContext } from './open.ts';
 import { BATCH_LIFE_MS, type BatchRecord, ownerOf } from './records.ts';
 
-// A batch takes a lease on the output's budget as a worker does, but for its whole worst case and its whole life.
+// A batch reserves money as a worker does, by a lease in the output's account. Its lease covers the worst case of all
+// its rows, and lasts until the batch is collected.
 
 export async function readAccount({ quota, clock }: BatchContext, outputId: string): Promise<Account> {
   return accountAt(await readNote<Account>(quota, accountName(outputId)), clock.now());
@@ -13,8 +14,11 @@ export function freeUsd({ job: { budget } }: BatchContext, account: Account, own
   return budget ? budget.usd - spentUnder(budget, account) - heldByOthers(account, owner) : Infinity;
 }
 
-/** False if others have taken the money since it was seen to be free. */
-export async function holdFunds(context: BatchContext, { name, outputId, worstUsd }: BatchRecord): Promise<boolean> {
+/** Reserves the batch's worst case. False if another run has taken the money while the batch was being built. */
+export async function reserveBudget(
+  context: BatchContext,
+  { name, outputId, worstUsd }: BatchRecord,
+): Promise<boolean> {
   const owner = ownerOf(name);
   const account = await updateNote<Account>(context, accountName(outputId), (stored) => {
     const now = context.clock.now();
@@ -26,8 +30,8 @@ export async function holdFunds(context: BatchContext, { name, outputId, worstUs
   return owner in account.leases;
 }
 
-/** Repeating it adds nothing. */
-export async function settleFunds(context: BatchContext, { name, outputId, paidUsd = 0 }: BatchRecord): Promise<void> {
+/** Replaces the batch's reservation with what it really cost. Repeating it adds nothing. */
+export async function settleBudget(context: BatchContext, { name, outputId, paidUsd = 0 }: BatchRecord): Promise<void> {
   await updateNote<Account>(context, accountName(outputId), (stored) => {
     const now = context.clock.now();
     const account = accountAt(stored, now);
