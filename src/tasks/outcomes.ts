@@ -13,8 +13,9 @@ export function failed(kind: ErrorKind, message: string, status?: number, raw?: 
   return { outcome: 'failed', error: rowError(kind, message, status, raw), billed: false };
 }
 
-export function fatal(reason: FatalReason, message: string): Outcome {
-  return { outcome: 'fatal', reason, message };
+/** A failure that pauses the run. With a `rowError`, it does so only if the evidence clears the row. */
+export function fatal(reason: FatalReason, message: string, rowError?: RowError): Outcome {
+  return { outcome: 'fatal', reason, message, rowError };
 }
 
 /** A status that is worth another try. */

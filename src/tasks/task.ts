@@ -97,8 +97,11 @@ export type Outcome =
       raw?: string;
       retryAfterMs?: number;
     }
-  /** The run is at fault. The message gives the cause and what to change. */
-  | { outcome: 'fatal'; reason: FatalReason; message: string };
+  /**
+   * The run seems to be at fault, and the message gives the cause and what to change. Where one row could have caused
+   * it, `rowError` is what that row is given if other calls are answered while it still fails.
+   */
+  | { outcome: 'fatal'; reason: FatalReason; message: string; rowError?: RowError };
 
 export type FatalReason =
   'auth' | 'bad_endpoint' | 'unknown_model' | 'rejected_request' | 'no_credit' | 'daily_quota' | 'module_setup';

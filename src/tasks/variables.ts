@@ -1,6 +1,7 @@
 import { InvalidInputError } from '../errors.ts';
 import { expand, fill, parseTemplate } from '../job/template.ts';
 import type { Secrets } from '../stores/secrets.ts';
+import type { RowError } from '../table/row-result.ts';
 import type { Outcome } from './task.ts';
 
 /** The value of each variable at one moment. One that is optional and not set is empty. */
@@ -62,9 +63,10 @@ export class Variables {
     if (outcome.outcome === 'answered') return outcome;
     const message = (text: string): string => shorten(this.scrub(text), MAX_MESSAGE_LENGTH);
     const raw = (text: string): string => shorten(this.scrub(text), MAX_RAW_LENGTH);
-    if (outcome.outcome === 'failed') {
-      const { error } = outcome;
-      return { ...outcome, error: { ...error, message: message(error.message), raw: error.raw && raw(error.raw) } };
+    const error = (it: RowError): RowError => ({ ...it, message: message(it.message), raw: it.raw && raw(it.raw) });
+    if (outcome.outcome === 'failed') return { ...outcome, error: error(outcome.error) };
+    if (outcome.outcome === 'fatal' && outcome.rowError) {
+      return { ...outcome, message: message(outcome.message), rowError: error(outcome.rowError) };
     }
     const rest = outcome.outcome === 'transient' && outcome.raw ? { raw: raw(outcome.raw) } : {};
     return { ...outcome, message: message(outcome.message), ...rest };

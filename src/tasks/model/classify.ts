@@ -2,7 +2,7 @@ import type { ResponseHeaders } from '../../net/headers.ts';
 import { header } from '../../net/headers.ts';
 import { isNestedTooDeeply } from '../../schema/nesting.ts';
 import { retryAfterIn, waitMs } from '../headers.ts';
-import { failed, fatal, transient } from '../outcomes.ts';
+import { failed, fatal, rowError, transient } from '../outcomes.ts';
 import type { FatalReason, Outcome } from '../task.ts';
 
 /** A provider's refusal of a request. */
@@ -48,6 +48,11 @@ const TOO_LONG = anyOf(
 );
 /** OpenAI's reasoning models answer 400, not 200, when a row's thinking uses up the cap. */
 const CUT_OFF = anyOf('Could not finish the message because max_tokens');
+/** Groq checks a generation against the format after making it, and answers 400 to one that does not fit. */
+const BAD_GENERATION = anyOf(
+  'json_validate_failed|output_parse_failed|tool_use_failed|Failed to (generate|validate) JSON',
+  "Generated JSON does not match|JSON mode couldn't be met",
+);
 /** Refusals of the account or the deployment that come as a 400, from Gemini, Bedrock and Azure. */
 const NOT_ALLOWED = anyOf(
   'FAILED_PRECONDITION|location is not supported|Operation not allowed|unsupported countries|OperationNotSupported',
@@ -62,7 +67,10 @@ const BAD_PARAMETER = anyOf(
   "maximum tokens you requested|extraneous key|model doesn't support",
 );
 
-/** Decides whether the row, the run or only the moment is at fault. Statuses alone do not tell. */
+/**
+ * Names the kind of a failure, from its status and its words. Patterns are never complete, so most failures that look
+ * like the run's also carry an error for the row, and `whoseFault` decides between the two by evidence.
+ */
 export function classify({ status, headers, body, raw }: Rejection, asked: Asked, now: number): Outcome {
   const error = errorIn(body);
   const said = (error.message ?? (raw.trim() || 'no message')).replace(/\s+/g, ' ');
@@ -73,8 +81,13 @@ export function classify({ status, headers, body, raw }: Rejection, asked: Asked
   const says = (pattern: RegExp): boolean => pattern.test(evidence);
   const wait = (): number | undefined => retryAfterIn(headers, now) ?? waitInBody(evidence, now);
   const throttled = (): Outcome => ({ outcome: 'throttled', message, retryAfterMs: wait() });
-  const pause = (reason: FatalReason, advice: string): Outcome => fatal(reason, `${advice} It said: ${message}`);
+  // Used-up credit or quota can let small calls through, so answers to other rows would not clear the run.
+  const isAboutAccount = status === 402 || status === 429;
+  const asRowError = isAboutAccount ? undefined : rowError('http_error', message, status, raw);
+  const pause = (reason: FatalReason, advice: string): Outcome =>
+    fatal(reason, `${advice} It said: ${message}`, asRowError);
 
+  if (status < 500 && says(BAD_GENERATION)) return badGeneration(error.fields, message, status, raw);
   if (status === 402 && says(/in_flight_budget_exhausted/)) return throttled();
   if (status === 402 || (status < 500 && says(NO_CREDIT))) {
     return pause('no_credit', 'The provider reports no credit left. Add some, or raise the spending limit.');
@@ -105,7 +118,8 @@ export function classify({ status, headers, body, raw }: Rejection, asked: Asked
   if (status === 407) return pause('bad_endpoint', 'The proxy refused the credentials. Check HTTP_PROXY.');
   if (status < 400) {
     const target = header(headers, 'location') ?? 'another address';
-    return fatal('bad_endpoint', `The endpoint redirects to ${target}. If you trust it with the key, change baseUrl.`);
+    const advice = `The endpoint redirects to ${target}. If you trust it with the key, change baseUrl.`;
+    return fatal('bad_endpoint', advice, asRowError);
   }
 
   const shouldRetry = header(headers, 'x-should-retry');
@@ -117,6 +131,13 @@ export function classify({ status, headers, body, raw }: Rejection, asked: Asked
     return pause('rejected_request', 'The endpoint rejects a setting. Check params, maxTokens and schema.');
   }
   return failed('http_error', message, status, raw);
+}
+
+/** The model did generate, so the call counts as billed, though the reply states no usage. */
+function badGeneration(fields: object, message: string, status: number, raw: string): Outcome {
+  const { failed_generation: generation } = fields as { failed_generation?: unknown };
+  const text = typeof generation === 'string' && generation !== '' ? generation : raw;
+  return { ...failed('invalid_answer', message, status, text), billed: true, askAgain: true };
 }
 
 /** Finds the error in `{error: {…}}`, `{error: "…"}`, `{message}`, `{detail}` and Gemini's list of one of these. */

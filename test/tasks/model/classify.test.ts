@@ -112,6 +112,26 @@ test.each([
   expect(verdictOf(await replyTo(response, { params: { temperature: 0 } }))).toBe(verdict);
 });
 
+test("Groq's 400 for one bad generation has the row asked again, in the same format", async () => {
+  const fields = {
+    message: "Failed to generate JSON. Please adjust your prompt. See 'failed_generation' for more details.",
+    code: 'json_validate_failed',
+    failed_generation: '{"spam": maybe',
+  };
+  expect(
+    await replyTo(error(400, fields), { schema: { type: 'object', properties: { spam: { type: 'boolean' } } } }),
+  ).toMatchObject({
+    askAgain: true,
+    error: { kind: 'invalid_answer', raw: '{"spam": maybe' },
+  });
+});
+
+test('a refusal that one row could cause carries an error for it, and spent credit does not', async () => {
+  const { rowError } = await replyTo({ status: 403, body: 'Blocked' });
+  expect(rowError).toMatchObject({ http_status: 403, raw: 'Blocked' });
+  expect((await replyTo(error(402, { message: 'Payment required' }))).rowError).toBeUndefined();
+});
+
 test('a parameter that the model does not take pauses the run', async () => {
   const simulator = await simulatorFor();
   for (const model of ['openai/o3', 'anthropic/claude-haiku-4-5']) {
