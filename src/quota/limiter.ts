@@ -14,6 +14,8 @@ const IDLE_BEFORE_RAMP_MS = 10_000;
 const SHARED_RETRY_AFTER_MS = 2000;
 const FAR_MS = 15_000;
 const OPENING_MS = 750;
+/** Calls that are paid for with refunded tokens go out at once, so refunds may add up to only this much quota. */
+const MAX_BURST_MS = 500;
 
 export interface LimiterOptions {
   name: string;
@@ -139,12 +141,10 @@ export class Limiter {
   /** Refunds stay here, because a subtraction from the bucket that the network repeats would overrun the quota. */
   #refund(reserved: Demand, used: Demand): void {
     const rates = this.#rates;
-    // What was merely overestimated is not coming back from the provider, so a whole fleet may keep only half a second of it.
-    const keptMinutes = 1 / 120 / (this.#options.meter.isRefunded ? 1 : this.#options.workers);
     for (const name of DIMENSIONS) {
       const refund = reserved[name] - used[name];
-      // Credit that is hoarded would come out as a burst.
-      this.#credit[name] = Math.min(this.#credit[name] + refund, Math.max(refund, (rates?.[name] ?? 0) * keptMinutes));
+      const burst = ((rates?.[name] ?? 0) * MAX_BURST_MS) / 60_000;
+      this.#credit[name] = Math.min(this.#credit[name] + refund, Math.max(refund, burst));
     }
   }
 

@@ -34,10 +34,6 @@ export class TokenMeter {
     this.#meanOutput = cap ?? ASSUMED_OUTPUT_TOKENS;
   }
 
-  get isRefunded(): boolean {
-    return this.#rule === 'sum-refunded';
-  }
-
   predict(rough: number): Demand {
     const input = this.#guessed > 0 ? (rough * this.#reported) / this.#guessed : rough;
     return this.#demand(input, this.#rule === 'used' ? this.#meanOutput : (this.#cap ?? this.#meanOutput));
