@@ -2,47 +2,50 @@ import { socketAllowance } from '../net/sockets.ts';
 
 const DEFAULT_INITIAL = 256;
 const DEFAULT_MAX = 4096;
-/** A queue shorter than this harms no server. It is usually our own event loop, which runs fastest with few calls. */
+/** A latency below this shows no harmful queue at the server. It is more likely spent in our own event loop. */
 const HARMLESS_LATENCY_MS = 250;
+/** Unless calls are slow, the limit is not halved to fewer than this. */
 const FEW_CALLS = 64;
-const MIN_ROUND_CALLS = 24;
-const MIN_ROUND_MS = 200;
-const REST_MS = 30_000;
+const MIN_TRIAL_CALLS = 24;
+const MIN_TRIAL_MS = 200;
+/** How long the limit is left alone once the search has settled, or the server was overloaded. */
+const STEADY_MS = 30_000;
 
-/** The calls by which one limit is judged. */
-export interface Round {
-  /** Calls to let by first: those that fill a raised limit still meet the old queue. */
+/** The calls that are measured to judge one value of the limit. */
+export interface Trial {
+  /** Calls to leave unmeasured first. Those that fill a newly raised limit do not yet meet the queue that it causes. */
   skip: number;
   startedAt: number | undefined;
   sent: number;
   /** How many were sent while the limit held others back. */
-  crowded: number;
+  saturated: number;
   latencies: number[];
 }
 
-interface Measured {
+interface Measurement {
   limit: number;
   latency: number;
   looksQueued: boolean;
 }
 
 /**
- * The number of calls in flight. Unless it is fixed, it doubles while that adds throughput and halves while a
- * server only queues. Throughput is calls in flight over latency, so only latency has to be watched.
+ * Limits the calls in flight. Unless the job fixes the limit, it doubles while that adds throughput, and halves while
+ * the server only queues. Throughput is calls in flight divided by latency, so only latency is watched.
  */
 export class Concurrency {
   readonly #max: number;
   readonly #fixed: boolean;
   readonly #waiting: (() => void)[] = [];
   #limit: number;
+  /** Places taken, by calls in flight and by those that wait for the quota or for their answer to be recorded. */
   #taken = 0;
-  #onWire = 0;
-  #round = newRound(0);
-  #previous: Measured | undefined;
+  #inFlight = 0;
+  #trial = newTrial(0);
+  #previous: Measurement | undefined;
   #fastest = Infinity;
-  /** A latency that has proved to be the server's own, and no queue. */
-  #ownLatency = 0;
-  #restUntil = 0;
+  /** A latency that did not fall when the limit was halved, and so is the server's working time and not a queue. */
+  #serverLatency = 0;
+  #steadyUntil = 0;
   #loweredAt = -Infinity;
 
   constructor({
@@ -71,86 +74,91 @@ export class Concurrency {
     this.#admit();
   }
 
-  /** Returns the round that this call is measured in, if any. `paced` calls also wait for a quota. */
-  sending(now: number, paced: boolean): Round | undefined {
-    const round = this.#round;
-    this.#onWire++;
-    if (this.#fixed || round.skip-- > 0 || this.#isFull(round, now)) return undefined;
-    round.startedAt ??= now;
-    round.sent++;
-    if (paced ? this.#onWire >= 0.7 * this.#limit : this.#waiting.length > 0) round.crowded++;
-    return round;
+  /** Returns the trial that this call is measurement in, if any. `paced` calls also wait for a quota. */
+  sending(now: number, paced: boolean): Trial | undefined {
+    const trial = this.#trial;
+    this.#inFlight++;
+    if (this.#fixed || trial.skip-- > 0 || this.#isFull(trial, now)) return undefined;
+    trial.startedAt ??= now;
+    trial.sent++;
+    if (paced ? this.#inFlight >= 0.7 * this.#limit : this.#waiting.length > 0) trial.saturated++;
+    return trial;
   }
 
   /** `latency` is undefined for a call that the server did not work on. */
-  observe(round: Round | undefined, latency: number | undefined, now: number): void {
-    this.#onWire--;
+  observe(trial: Trial | undefined, latency: number | undefined, now: number): void {
+    this.#inFlight--;
     if (latency !== undefined) this.#fastest = Math.min(this.#fastest, latency);
-    if (latency !== undefined) round?.latencies.push(latency);
-    else if (round) round.sent--;
-    const { sent, latencies } = this.#round;
-    // Most of the round is enough for its median, so a straggler holds nothing up.
-    if (this.#isFull(this.#round, now) && latencies.length > 0.75 * sent) this.#endRound(now);
+    if (latency !== undefined) trial?.latencies.push(latency);
+    else if (trial) trial.sent--;
+    const { sent, latencies } = this.#trial;
+    // Three quarters of the replies give the median, so a few slow calls do not delay the decision.
+    if (this.#isFull(this.#trial, now) && latencies.length > 0.75 * sent) this.#endTrial(now);
   }
 
-  /** The server could not hold a call sent at `sentAt`. Returns false if that call was alone already. */
+  /**
+   * Halves the limit because a call sent at `sentAt` overloaded the server, unless it was lowered since then. Returns
+   * false if the limit is 1 already, so that other calls cannot be the cause.
+   */
   lower(sentAt: number, now: number): boolean {
     if (sentAt <= this.#loweredAt) return true;
     if (this.#limit === 1) return false;
     this.#loweredAt = now;
-    this.#restUntil = now + REST_MS;
+    this.#steadyUntil = now + STEADY_MS;
     this.#previous = undefined;
-    this.#setLimit(Math.min(this.#limit, this.#onWire + 1) / 2);
+    this.#setLimit(Math.min(this.#limit, this.#inFlight + 1) / 2);
     return true;
   }
 
-  #isFull({ sent, startedAt }: Round, now: number): boolean {
-    return sent >= Math.max(MIN_ROUND_CALLS, this.#limit / 2) && now - (startedAt ?? now) >= MIN_ROUND_MS;
+  #isFull({ sent, startedAt }: Trial, now: number): boolean {
+    return sent >= Math.max(MIN_TRIAL_CALLS, this.#limit / 2) && now - (startedAt ?? now) >= MIN_TRIAL_MS;
   }
 
-  #endRound(now: number): void {
+  #endTrial(now: number): void {
     const limit = this.#limit;
-    const { sent, crowded, latencies } = this.#round;
+    const { sent, saturated, latencies } = this.#trial;
     const latency = Math.max(1, latencies.sort((a, b) => a - b)[Math.floor(sent / 2)] ?? 0);
     const previous = this.#previous;
-    // In a queue even the quickest call is slow, which a long tail of latencies does not explain.
-    const looksQueued = (latencies[0] ?? 0) > 4 * this.#fastest && latency > 3 * this.#ownLatency;
-    const measured = { limit, latency, looksQueued };
-    this.#previous = measured;
+    // A queue slows even the quickest call of a trial, while a long tail of latencies does not.
+    const looksQueued = (latencies[0] ?? 0) > 4 * this.#fastest && latency > 3 * this.#serverLatency;
+    const measurement = { limit, latency, looksQueued };
+    this.#previous = measurement;
 
-    if (crowded < sent / 2 || now < this.#restUntil) {
+    if (saturated < sent / 2 || now < this.#steadyUntil) {
       this.#previous = undefined;
       this.#setLimit(limit);
-    } else if (!previous || previous.limit === limit) this.#setLimit(this.#firstStep(measured));
+    } else if (!previous || previous.limit === limit) this.#setLimit(this.#firstStep(measurement));
     else {
-      const next = this.#nextStep(measured, previous);
-      if (next === limit || next === previous.limit) this.#restUntil = now + REST_MS;
+      const next = this.#nextStep(measurement, previous);
+      if (next === limit || next === previous.limit) this.#steadyUntil = now + STEADY_MS;
       this.#setLimit(next);
     }
   }
 
-  #firstStep(measured: Measured): number {
-    const halved = measured.looksQueued ? halve(measured) : measured.limit;
-    return halved < measured.limit ? halved : measured.limit * 2;
+  /** With nothing to compare with, tries half the limit if the server seems to queue, and otherwise double. */
+  #firstStep(measurement: Measurement): number {
+    const halved = measurement.looksQueued ? halve(measurement) : measurement.limit;
+    return halved < measurement.limit ? halved : measurement.limit * 2;
   }
 
-  #nextStep(measured: Measured, previous: Measured): number {
-    const { limit, latency } = measured;
+  /** Compares two limits, and goes on in the same direction or returns to the better one. */
+  #nextStep(measurement: Measurement, previous: Measurement): number {
+    const { limit, latency } = measurement;
     // The ratio is 1 when latency follows the limit, as in a queue, and 0 when the server takes what it is given.
     const queues = Math.log(latency / previous.latency) / Math.log(limit / previous.limit) > 0.7;
     if (limit < previous.limit) {
-      if (!queues) this.#ownLatency = latency;
-      return queues ? halve(measured) : previous.limit;
+      if (!queues) this.#serverLatency = latency;
+      return queues ? halve(measurement) : previous.limit;
     }
     if (!queues) return limit * 2;
     this.#previous = previous;
-    return measured.looksQueued ? halve(previous) : previous.limit;
+    return measurement.looksQueued ? halve(previous) : previous.limit;
   }
 
   #setLimit(limit: number): void {
     const before = this.#limit;
     this.#limit = Math.max(1, Math.min(this.#max, Math.floor(limit)));
-    this.#round = newRound(Math.max(0, this.#limit - before));
+    this.#trial = newTrial(Math.max(0, this.#limit - before));
     this.#admit();
   }
 
@@ -162,10 +170,10 @@ export class Concurrency {
   }
 }
 
-function newRound(skip: number): Round {
-  return { skip, startedAt: undefined, sent: 0, crowded: 0, latencies: [] };
+function newTrial(skip: number): Trial {
+  return { skip, startedAt: undefined, sent: 0, saturated: 0, latencies: [] };
 }
 
-function halve({ limit, latency }: Measured): number {
+function halve({ limit, latency }: Measurement): number {
   return latency > HARMLESS_LATENCY_MS || limit >= 2 * FEW_CALLS ? limit / 2 : limit;
 }

@@ -3,9 +3,9 @@ import type { Rates } from '../tasks/task.ts';
 
 export const DEFAULT_MAX_WORKERS = 50;
 
-/** Of the 800 sockets that a Lambda function has, with room for the slow end of each chunk. */
+/** A Lambda function has 800 sockets. The rest are left for the slow last calls of the previous chunk. */
 const CALLS_PER_WORKER = 500;
-/** On the slow side for a model: a spare worker costs cents, and a missing one wastes quota. */
+/** Assumed to be slow, because a spare worker costs cents while a missing one wastes quota. */
 const ASSUMED_LATENCY_SECONDS = 5;
 const ASSUMED_TOKENS = 200;
 const WORKERS_FOR_UNKNOWN_QUOTA = 8;
@@ -25,6 +25,6 @@ export function workersFor(job: Job, rates: Rates | undefined, maxWorkers: numbe
 function workersForRates({ rpm = Infinity, tpm = Infinity, inputTpm = Infinity, outputTpm = Infinity }: Rates): number {
   const perSecond =
     Math.min(rpm, tpm / ASSUMED_TOKENS, inputTpm / ASSUMED_TOKENS, outputTpm / (ASSUMED_TOKENS / 4)) / 60;
-  // One more keeps the quota in use while another changes chunks.
+  // One extra worker keeps the quota in use while another is between two chunks.
   return Math.ceil((perSecond * ASSUMED_LATENCY_SECONDS) / CALLS_PER_WORKER) + (perSecond >= 5 ? 1 : 0);
 }

@@ -2,31 +2,35 @@ import { sleep } from '../clock.ts';
 import type { QuotaContext } from '../stores/notes.ts';
 import type { Rates, Reply } from '../tasks/task.ts';
 import { currentRates, DIMENSIONS, knownRates, LONGEST_WAIT_MS } from './pace.ts';
-import { differ, SharedPace } from './shared-pace.ts';
+import { ratesDiffer, SharedPace } from './shared-pace.ts';
 import { NO_DEMAND, planSlice } from './slice.ts';
 import { ThrottleWatch } from './throttles.ts';
 import type { Demand, TokenMeter } from './tokens.ts';
 
-/** A slot missed by more than this is given up: firing late slots together would be a burst. */
+/** A slot that is missed by more than this is given up, because sending late calls together would be a burst. */
 export const LATE_MS = 200;
+/** A quota that has lain unused for this long starts again at half its rate, and ramps up. */
 const IDLE_BEFORE_RAMP_MS = 10_000;
-/** A shorter Retry-After concerns its own row; the others only slow down. */
+/** A Retry-After longer than this stops every worker. A shorter one delays only the row that got it. */
 const SHARED_RETRY_AFTER_MS = 2000;
+/** A slot further away than this is not worth waiting for in a Lambda function, which is billed while it waits. */
 const FAR_MS = 15_000;
-const OPENING_MS = 750;
+const SLOW_START_MS = 750;
 /** Calls that are paid for with refunded tokens go out at once, so refunds may add up to only this much quota. */
 const MAX_BURST_MS = 500;
 
 export interface LimiterOptions {
+  /** The name of the bucket, which all workers on this quota share. */
   name: string;
+  /** The limits that the job states. */
   configured: Rates;
   meter: TokenMeter;
   /** How many workers the run has. */
   workers: number;
   /** With no known limit, start gently, so that the first 429 arrives before hundreds more are on their way. */
-  feelOut: boolean;
+  slowStart: boolean;
   signal: AbortSignal;
-  /** Given where waiting is billed. Called instead of waiting long, and expected to abort the signal. */
+  /** Set on Lambda, where waiting is billed. It is called in place of a long wait, and must abort `signal`. */
   onFarSlot?: (at: number) => void;
   onFailure(error: unknown): void;
 }
@@ -34,6 +38,7 @@ export interface LimiterOptions {
 /** Permission to send one call now. */
 export interface Slot {
   roughTokens: number;
+  /** When the rate that allowed this call was read. */
   grantedAt: number;
   sentAt: number;
   /** False when nothing limits the rate. */
@@ -50,18 +55,23 @@ interface Waiter {
   resolve(slot: Slot | undefined): void;
 }
 
-/** Paces one worker's calls inside slices of a bucket that all workers share. */
+/**
+ * Paces one worker's calls. All workers on a quota share a bucket, which holds the time at which the quota is next
+ * free. A worker reserves a slice of that time for several calls at once, and spreads those calls over the slice.
+ */
 export class Limiter {
   readonly #context: QuotaContext;
   readonly #options: LimiterOptions;
   readonly #pace: SharedPace;
   readonly #throttles = new ThrottleWatch();
   readonly #waiting: Waiter[] = [];
+  /** Tokens that this worker reserved and did not use. Its next calls spend them first. */
   #credit: Demand = { ...NO_DEMAND };
-  #pumping = false;
+  #dispatching = false;
+  /** No call of the last slice was sent, as when the store answered after the slice had passed. */
   #missedSlice = false;
-  #opening: { at: number; age: number; sent: number } | undefined;
-  /** Spares the queue while there is no limit; `refresh` and every 429 end it. */
+  #slowStart: { at: number; age: number; sent: number } | undefined;
+  /** True while no limit is known, so that calls skip the queue. `refresh` and any 429 reset it. */
   #unlimited = false;
 
   constructor(context: QuotaContext, options: LimiterOptions) {
@@ -75,13 +85,13 @@ export class Limiter {
     return knownRates(this.#options.configured, this.#pace.current, this.#context.clock.now());
   }
 
-  /** Hears what other workers have learned. Reservations bring that too, but a worker without a limit makes none. */
+  /** Reads what other workers have learned. A reservation brings that too, but a worker with no limit makes none. */
   async refresh(): Promise<void> {
-    if (!this.#pumping) await this.#pace.refresh();
+    if (!this.#dispatching) await this.#pace.refresh();
     this.#unlimited = false;
   }
 
-  /** Says why, if a call is larger than a whole minute of the quota and so can never be sent. */
+  /** An error message if the call is larger than a whole minute of the quota, and so can never be sent. */
   excess(roughTokens: number): string | undefined {
     const rates = this.#unlimited ? undefined : this.#rates;
     if (!rates) return undefined;
@@ -102,15 +112,16 @@ export class Limiter {
     if (this.#unlimited) return this.#slot(roughTokens, now);
     return new Promise((resolve) => {
       this.#waiting.push({ roughTokens, since: now, resolve });
-      if (!this.#pumping) this.#pump().catch(this.#options.onFailure);
+      if (!this.#dispatching) this.#dispatch().catch(this.#options.onFailure);
     });
   }
 
+  /** Learns from a reply: the limits in its headers, a 429, or the tokens that the call really took. */
   settle(slot: Slot, reply: Reply): void {
     const now = this.#context.clock.now();
     const before = this.#pace.current.advertised?.rates;
     if (reply.rates) this.#pace.advertise(reply.rates, slot.sentAt);
-    const limitsChanged = differ(before, this.#pace.current.advertised?.rates);
+    const limitsChanged = ratesDiffer(before, this.#pace.current.advertised?.rates);
     if (limitsChanged) this.#unlimited = false;
 
     if (reply.outcome === 'throttled') this.#slowDown(slot, now, reply.retryAfterMs ?? 0, limitsChanged);
@@ -126,19 +137,23 @@ export class Limiter {
 
   #slowDown(slot: Slot, now: number, retryAfterMs: number, limitsChanged: boolean): void {
     this.#unlimited = false;
-    // A longer hold would outlast the pause, and stall the next run in silence, even one with another key.
+    // A wait beyond LONGEST_WAIT_MS pauses the run instead. Stored as a hold, it would silently stall the next run on
+    // this quota, even one with another API key.
     if (retryAfterMs > SHARED_RETRY_AFTER_MS && retryAfterMs <= LONGEST_WAIT_MS) this.#pace.hold(now + retryAfterMs);
     if (limitsChanged) {
       // The new limits explain the 429. A ramp lets the provider's own bucket refill.
       this.#pace.ramp(now);
-      this.#throttles.startRound(now);
+      this.#throttles.startPeriod(now);
     } else if (slot.grantedAt >= this.#pace.changedAt) {
-      const remedy = this.#throttles.throttled(now, slot.allowedRpm, this.#options.workers);
-      if (remedy) this.#pace.apply(remedy, slot.grantedAt, now);
+      const slowdown = this.#throttles.throttled(now, slot.allowedRpm, this.#options.workers);
+      if (slowdown) this.#pace.slowDown(slowdown, slot.grantedAt, now);
     }
   }
 
-  /** Refunds stay here, because a subtraction from the bucket that the network repeats would overrun the quota. */
+  /**
+   * Credits unused tokens in this worker, never in the store. The network may deliver a write twice: a doubled charge
+   * only slows us, but a doubled refund would overrun the quota.
+   */
   #refund(reserved: Demand, used: Demand): void {
     const rates = this.#rates;
     for (const name of DIMENSIONS) {
@@ -148,9 +163,10 @@ export class Limiter {
     }
   }
 
-  async #pump(): Promise<void> {
+  /** Hands out slots to the waiting calls, in order, until none is left. */
+  async #dispatch(): Promise<void> {
     const { clock } = this.#context;
-    this.#pumping = true;
+    this.#dispatching = true;
     try {
       // Lets the calls that were queued together share a slice.
       await Promise.resolve();
@@ -163,26 +179,28 @@ export class Limiter {
         else await this.#sendUnlimited(now);
       }
     } finally {
-      this.#pumping = false;
+      this.#dispatching = false;
       for (const waiter of this.#waiting.splice(0)) waiter.resolve(undefined);
     }
   }
 
+  /** Reserves one slice of the bucket, and releases its calls one by one as their times come. */
   async #sendSlice(rates: Rates, grantedAt: number): Promise<void> {
     const { clock, quota } = this.#context;
     const { name, meter, signal, onFarSlot } = this.#options;
     const demandOf = (index: number): Demand => meter.predict((this.#waiting[index] as Waiter).roughTokens);
     const slice = planSlice(this.#waiting.length, demandOf, rates, this.#credit);
     this.#credit = slice.credit;
-    this.#opening = undefined;
+    this.#slowStart = undefined;
 
-    // A long slice is too dear to reserve and then walk away from, so look first.
+    // A reserved slice cannot be given back. So before taking a long one, check that it starts soon enough to wait for.
     if (onFarSlot && slice.ms > 1000) {
       const { startsAt } = await quota.reserve(name, 0, grantedAt);
       if (startsAt - grantedAt > FAR_MS) return onFarSlot(startsAt);
     }
     const { idleMs, note, ...reserved } = await quota.reserve(name, slice.ms, clock.now());
-    // A store that always answers late must slow the calls, and not stop them.
+    // If the last slice had passed before the store answered, start this one now. Otherwise a store that is always slow
+    // would let no call through.
     const startsAt = this.#missedSlice ? Math.max(reserved.startsAt, clock.now()) : reserved.startsAt;
     this.#missedSlice = true;
     this.#pace.adopt(note);
@@ -205,17 +223,17 @@ export class Limiter {
     }
   }
 
-  /** 32 calls at once, then 400 a second, doubling four times a second. */
+  /** The slow start while no limit is known: 32 calls at once, then 400 a second, doubling four times a second. */
   async #sendUnlimited(now: number): Promise<void> {
-    this.#opening ??= { at: now, age: 0, sent: 0 };
-    // Time in which nothing could be sent proves nothing, and making up for it would be a burst.
-    this.#opening.age += Math.min(10, now - this.#opening.at);
-    this.#opening.at = now;
-    const { age } = this.#opening;
-    this.#unlimited = !this.#options.feelOut || age > OPENING_MS;
-    const allowed = this.#unlimited ? Infinity : Math.floor(32 + 144 * (2 ** (age / 250) - 1)) - this.#opening.sent;
+    this.#slowStart ??= { at: now, age: 0, sent: 0 };
+    // A gap in sending counts as 10 ms at most. It has not tested the provider, and making up for it would be a burst.
+    this.#slowStart.age += Math.min(10, now - this.#slowStart.at);
+    this.#slowStart.at = now;
+    const { age } = this.#slowStart;
+    this.#unlimited = !this.#options.slowStart || age > SLOW_START_MS;
+    const allowed = this.#unlimited ? Infinity : Math.floor(32 + 144 * (2 ** (age / 250) - 1)) - this.#slowStart.sent;
     for (const waiter of this.#waiting.splice(0, Math.max(0, allowed))) {
-      this.#opening.sent++;
+      this.#slowStart.sent++;
       waiter.resolve(this.#slot(waiter.roughTokens, now));
     }
     if (this.#waiting.length > 0) await sleep(this.#context.clock, 2, this.#options.signal);

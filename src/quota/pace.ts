@@ -2,25 +2,28 @@ import type { Job } from '../job/job.ts';
 import type { Versioned } from '../stores/documents.ts';
 import type { Rates, Task } from '../tasks/task.ts';
 
-/** What the workers on one quota have learned about it. It is the bucket's note. */
+/** What the workers on one quota have learned about it. The quota store keeps it under the bucket's name. */
 export interface Pace extends Versioned {
   /** The limits in the headers of the reply to a call sent `at`. */
   advertised?: { rates: Rates; at: number };
   /** The request rate chosen after 429s. It grows with time, so probing upward needs no writes. */
   backoff?: { rpm: number; at: number };
+  /** No worker sends before this time. */
   holdUntil?: number;
+  /** When the rate last dropped to half. It is back to full RAMP_MS later. */
   rampFrom?: number;
 }
 
 export const DIMENSIONS = ['rpm', 'tpm', 'inputTpm', 'outputTpm'] as const;
 
+/** Limits that no reply has repeated for this long are forgotten. */
 export const ADVERTISED_LIFE_MS = 10 * 60_000;
-/** Asked to wait longer than this, a run pauses instead. */
+/** If the provider asks for a longer wait than this, the run pauses instead. */
 export const LONGEST_WAIT_MS = 5 * 60_000;
 const RAMP_MS = 2000;
 /** Clocks drift and packets bunch, so running at exactly the limit would trip it now and then. */
 const HEADROOM = 0.995;
-/** A backoff that has grown this much without a 429 no longer says anything. */
+/** Once the rate has grown by this factor since a backoff without another 429, the backoff is dropped. */
 const FORGOTTEN_GROWTH = 50;
 
 export function bucketName(job: Job, task: Task): string {
@@ -63,7 +66,10 @@ export function currentRates(configured: Rates, pace: Pace, now: number): Rates 
   return rates;
 }
 
-/** Lingers near the rate that last failed, then speeds up: +25% after 6 s, double after 12 s. Slow rates take longer. */
+/**
+ * The rate that a backoff allows by now. It stays near the rate chosen after the 429s and then speeds up: 25% more
+ * after 6 s, and double after 12 s. Below 1,200 a minute it grows more slowly.
+ */
 function backoffRpm({ backoff }: Pace, now: number): number | undefined {
   if (!backoff) return undefined;
   const seconds = (Math.max(0, now - backoff.at) / 1000) * Math.min(1, Math.max(0.25, backoff.rpm / 1200));

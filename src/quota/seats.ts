@@ -9,8 +9,9 @@ interface Seats extends Versioned {
 export const SEAT_MS = 60_000;
 
 /**
- * A job has as many seats as it takes workers to fill its quota, however many runs it has. A worker without one
- * waits in the state machine, where waiting is free. Taking a seat again renews it.
+ * Takes or renews a seat, which is the right to work on a job, and returns false if all are taken. A job has as many
+ * seats as it takes workers to fill its quota, however many runs it has. A worker without a seat waits in the state
+ * machine, where waiting is free.
  */
 export async function takeSeat(context: QuotaContext, name: string, owner: string, seats: number): Promise<boolean> {
   const { taken } = await updateNote<Seats>(context, name, (stored) => {

@@ -3,9 +3,12 @@ import { type QuotaContext, updateNote } from '../stores/notes.ts';
 import type { Note } from '../stores/quota-store.ts';
 import type { Rates } from '../tasks/task.ts';
 import { ADVERTISED_LIFE_MS, DIMENSIONS, type Pace } from './pace.ts';
-import type { Remedy } from './throttles.ts';
+import type { Slowdown } from './throttles.ts';
 
-/** One worker's copy of a quota's pace. A lesson applies here at once, and reaches the others through the note. */
+/**
+ * One worker's copy of a quota's pace. A change applies here at once, and is written to the quota store in the
+ * background, where the other workers find it.
+ */
 export class SharedPace {
   readonly #context: QuotaContext;
   readonly #name: string;
@@ -21,11 +24,12 @@ export class SharedPace {
     this.#onFailure = onFailure;
   }
 
-  /** When the rate was last lowered. A 429 to a call that was granted before then is old news. */
+  /** When the rate was last lowered. A 429 to a call granted before then must not lower it again. */
   get changedAt(): number {
     return Math.max(this.current.backoff?.at ?? 0, this.current.rampFrom ?? 0);
   }
 
+  /** Takes over the stored pace if it is newer, unless a change of our own is still being written. */
   adopt(note: Note | undefined): void {
     if (!note || note.revision <= this.#revision || this.#writing) return;
     this.#revision = note.revision;
@@ -36,29 +40,33 @@ export class SharedPace {
     this.adopt(await this.#context.quota.read(this.#name));
   }
 
+  /** Records the limits in a reply's headers if they have changed, or if the stored ones will soon expire. */
   advertise(rates: Rates, sentAt: number): void {
     const isNews = ({ advertised }: Pace): boolean =>
       !advertised ||
       // A slow reply carries the limits as they were when its call was sent.
-      (sentAt >= advertised.at && (differ(advertised.rates, rates) || sentAt - advertised.at > ADVERTISED_LIFE_MS / 2));
+      (sentAt >= advertised.at &&
+        (ratesDiffer(advertised.rates, rates) || sentAt - advertised.at > ADVERTISED_LIFE_MS / 2));
     if (isNews(this.current))
       this.#change((pace) => (isNews(pace) ? { ...pace, advertised: { rates, at: sentAt } } : pace));
   }
 
+  /** Drops to half the rate, and rises from there. A ramp that began within the last second is left alone. */
   ramp(now: number): void {
     this.#change((pace) => (now - (pace.rampFrom ?? 0) < 1000 ? pace : { ...pace, rampFrom: now }));
   }
 
+  /** Stops every worker from sending until then. */
   hold(until: number): void {
     // Spares a write for each of a burst of 429s that all name about the same moment.
     if (until <= (this.current.holdUntil ?? 0) + 50) return;
     this.#change((pace) => ({ ...pace, holdUntil: Math.max(until, pace.holdUntil ?? 0) }));
   }
 
-  apply(remedy: Remedy, grantedAt: number, now: number): void {
-    if ('holdMs' in remedy) this.hold(now + remedy.holdMs);
+  slowDown(slowdown: Slowdown, grantedAt: number, now: number): void {
+    if ('holdMs' in slowdown) this.hold(now + slowdown.holdMs);
     else {
-      const backoff = { rpm: remedy.rpm, at: now };
+      const backoff = { rpm: slowdown.rpm, at: now };
       // Many workers see the same overrun, and only the first of them cuts the rate.
       this.#change((pace) => ((pace.backoff?.at ?? 0) > grantedAt ? pace : { ...pace, backoff }));
     }
@@ -88,6 +96,6 @@ export class SharedPace {
   }
 }
 
-export function differ(a: Rates | undefined, b: Rates | undefined): boolean {
+export function ratesDiffer(a: Rates | undefined, b: Rates | undefined): boolean {
   return DIMENSIONS.some((dimension) => a?.[dimension] !== b?.[dimension]);
 }

@@ -2,9 +2,10 @@ import type { Rates } from '../tasks/task.ts';
 import { DIMENSIONS } from './pace.ts';
 import type { Demand } from './tokens.ts';
 
-/** With slices this long, a bucket takes about 20 writes a second whatever the rate and the number of workers. */
+/** With slices this long, the store gets about 20 writes a second for a bucket, whatever the rate and the workers. */
 const SLICE_MS = 50;
 
+/** A stretch of the quota's time that one worker reserves for several calls. */
 export interface Slice {
   /** When each call may go, from the start of the slice. */
   offsets: number[];
@@ -17,8 +18,8 @@ export interface Slice {
 export const NO_DEMAND: Readonly<Demand> = { rpm: 0, tpm: 0, inputTpm: 0, outputTpm: 0 };
 
 /**
- * Plans one slice for the first of `count` waiting calls. Its length is the largest of its totals over their rates.
- * `credit` is what earlier calls reserved and did not use, or, when negative, used beyond their reservation.
+ * Plans one slice for as many of the `count` waiting calls as fit. It lasts as long as the tightest limit needs to
+ * allow their total demand. `credit` is what earlier calls reserved and did not use; it is negative if they used more.
  */
 export function planSlice(count: number, demandOf: (index: number) => Demand, rates: Rates, credit: Demand): Slice {
   const totals = { ...NO_DEMAND };

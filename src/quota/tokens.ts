@@ -24,6 +24,7 @@ export class TokenMeter {
   readonly #rule: TokenRule;
   readonly #cap: number | undefined;
   #replies = 0;
+  /** Moving sums of the input tokens that we guessed and that the provider reported. Their ratio corrects a guess. */
   #guessed = 0;
   #reported = 0;
   #meanOutput: number;
@@ -39,7 +40,7 @@ export class TokenMeter {
     return this.#demand(input, this.#rule === 'used' ? this.#meanOutput : (this.#cap ?? this.#meanOutput));
   }
 
-  /** What the call turned out to take. */
+  /** Learns from a reply, and returns what the call really took from the quota. */
   learn(rough: number, { inputTokens, outputTokens }: Usage): Demand {
     this.#meanOutput += (outputTokens - this.#meanOutput) / Math.min(MEMORY, ++this.#replies);
     this.#guessed = this.#guessed * (1 - 1 / MEMORY) + rough;

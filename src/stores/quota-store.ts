@@ -1,4 +1,4 @@
-/** What workers share in order to act as one: the token bucket, and small notes such as a pause or the spend so far. */
+/** What workers share in order to act as one: a bucket for each quota, and notes. */
 export interface QuotaStore {
   /**
    * The bucket is the time at which the quota is next free. This moves it on by `ms` in one atomic addition and
@@ -11,6 +11,7 @@ export interface QuotaStore {
   write(name: string, text: string, revision: number): Promise<boolean>;
 }
 
+/** A small JSON record that workers share under a name, such as a run's pause or the spend so far. */
 export interface Note {
   text: string;
   /** Starts at 1 and grows by 1 with each write. */

@@ -131,7 +131,7 @@ function assemble(context: Context, task: Task, options: WorkerOptions, cutOff: 
       configured: configuredRates(job.limits),
       meter: new TokenMeter(task.tokenRule, task.maxOutputTokens),
       workers: options.workers,
-      feelOut: fixed === undefined,
+      slowStart: fixed === undefined,
       signal,
       onFarSlot: waitUntil,
       onFailure,
