@@ -60,7 +60,7 @@ export async function writeCheckpoint(objects: ObjectStore, table: string, snaps
   await objects.put(joinUri(table, '_delta_log', '_last_checkpoint'), JSON.stringify({ version, size: rows.length }));
 }
 
-/** In JSON a map is an object. */
+/** Turns a value of a JSON action into its stored form for Parquet, where a map is a list of entries. */
 function stored(type: ColumnType, value: unknown): unknown {
   if (value === null || value === undefined) return null;
   if (type.kind === 'map') return Object.entries(value).map(([key, value]) => ({ key, value }));

@@ -17,8 +17,8 @@ export interface OpenTable {
 }
 
 /**
- * Commits what `prepare` finds missing from the table. It is asked again after each try, until it gives no actions:
- * another writer may have taken that version first, or have changed what the table should hold meanwhile.
+ * Commits the actions that `prepare` returns, and calls it again after each attempt until it returns none. Another
+ * writer may have taken the version first, or changed what the table should hold in the meantime.
  */
 export async function commit(table: OpenTable, prepare: () => Promise<Action[]>): Promise<void> {
   const { objects, uri, snapshot } = table;
@@ -39,7 +39,7 @@ export async function commit(table: OpenTable, prepare: () => Promise<Action[]>)
   }
 }
 
-/** What creates the table, or brings its schema in line with `columns`. Nothing if it is so already. */
+/** The actions that create the table or bring its schema in line with `columns`. None if it matches already. */
 export function schemaActions({ snapshot, now }: OpenTable, id: string, columns: TypedField[]): Action[] {
   const { metadata } = snapshot;
   const describe = (fields: TypedField[]): string => describeType({ kind: 'struct', fields });

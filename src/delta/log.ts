@@ -48,15 +48,16 @@ export async function catchUp(objects: ObjectStore, table: string, snapshot: Sna
   }
 }
 
+/** A checkpoint may be spread over several files, and counts only if all of them are there. */
 function newestCheckpoint(names: string[]): { version: number; names: string[] } {
   let newest = { version: -1, names: [] as string[] };
   const found = new Map<string, string[]>();
   for (const name of names) {
-    const [, version, parts = '1'] = CHECKPOINT.exec(name) ?? [];
+    const [, version, fileCount = '1'] = CHECKPOINT.exec(name) ?? [];
     if (!version) continue;
-    const siblings = [...(found.get(`${version} ${parts}`) ?? []), name];
-    found.set(`${version} ${parts}`, siblings);
-    if (siblings.length === Number(parts) && Number(version) > newest.version) {
+    const siblings = [...(found.get(`${version} ${fileCount}`) ?? []), name];
+    found.set(`${version} ${fileCount}`, siblings);
+    if (siblings.length === Number(fileCount) && Number(version) > newest.version) {
       newest = { version: Number(version), names: siblings };
     }
   }

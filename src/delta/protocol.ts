@@ -3,7 +3,7 @@ import type { Protocol, Snapshot } from './actions.ts';
 
 const ZONELESS = 'timestampNtz';
 const READER_FEATURES = [ZONELESS, 'vacuumProtocolCheck'];
-/** The last two ask nothing of a writer until a table turns them on. */
+/** `appendOnly` and `invariants` may be listed without being in use. `assertWritable` checks whether they are. */
 const WRITER_FEATURES = [...READER_FEATURES, 'appendOnly', 'invariants'];
 
 const PLAIN_NAMES: Record<string, string> = {
@@ -15,26 +15,26 @@ export function assertReadable(table: string, { protocol, metadata, files }: Sna
   if (!protocol || !metadata) {
     throw new InvalidInputError(`${table}: its _delta_log has no protocol or no schema. Copy the whole table.`);
   }
-  const lacking = (protocol.readerFeatures ?? []).filter(
+  const unsupported = (protocol.readerFeatures ?? []).filter(
     (feature) => !READER_FEATURES.includes(feature) && feature !== 'columnMapping',
   );
-  if ((metadata.configuration?.['delta.columnMapping.mode'] ?? 'none') !== 'none') lacking.push('columnMapping');
-  if ([...files.values()].some((file) => file.deletionVector)) lacking.push('deletionVectors');
-  if (protocol.minReaderVersion > 3) lacking.push(`reader version ${protocol.minReaderVersion}`);
-  refuse(table, lacking, 'read', 'Drop the feature from the table, or copy its rows to Parquet.');
+  if ((metadata.configuration?.['delta.columnMapping.mode'] ?? 'none') !== 'none') unsupported.push('columnMapping');
+  if ([...files.values()].some((file) => file.deletionVector)) unsupported.push('deletionVectors');
+  if (protocol.minReaderVersion > 3) unsupported.push(`reader version ${protocol.minReaderVersion}`);
+  refuse(table, unsupported, 'read', 'Drop the feature from the table, or copy its rows to Parquet.');
 }
 
-/** Another tool may have altered the output since rowcall made it. */
+/** Refuses an output table to which another tool has added a feature that rowcall cannot honour. */
 export function assertWritable(table: string, snapshot: Snapshot): void {
   const { protocol, metadata } = snapshot;
   if (!protocol || !metadata) return;
   assertReadable(table, snapshot);
-  const lacking = (protocol.writerFeatures ?? []).filter((feature) => !WRITER_FEATURES.includes(feature));
-  if (![1, 2, 7].includes(protocol.minWriterVersion)) lacking.push(`writer version ${protocol.minWriterVersion}`);
-  if (metadata.configuration?.['delta.appendOnly'] === 'true') lacking.push('appendOnly');
-  if (metadata.schemaString.includes('"delta.invariants"')) lacking.push('invariants');
-  if (metadata.partitionColumns.length > 0) lacking.push('partitions');
-  refuse(table, lacking, 'write', 'Choose another --out.');
+  const unsupported = (protocol.writerFeatures ?? []).filter((feature) => !WRITER_FEATURES.includes(feature));
+  if (![1, 2, 7].includes(protocol.minWriterVersion)) unsupported.push(`writer version ${protocol.minWriterVersion}`);
+  if (metadata.configuration?.['delta.appendOnly'] === 'true') unsupported.push('appendOnly');
+  if (metadata.schemaString.includes('"delta.invariants"')) unsupported.push('invariants');
+  if (metadata.partitionColumns.length > 0) unsupported.push('partitions');
+  refuse(table, unsupported, 'write', 'Choose another --out.');
 }
 
 function refuse(table: string, features: string[], verb: string, remedy: string): void {

@@ -1,22 +1,23 @@
 import { encodeCellChunk } from '../parquet/index.ts';
 import { columnOf } from '../table/columns.ts';
 import type { Cell } from '../table/value-type.ts';
-import type { Batch } from './rows/batch.ts';
 import { type CellType, commonType } from './rows/cell-type.ts';
+import type { ParsedRows } from './rows/reader.ts';
 import type { SourceFile, SplitChunk, SplitOptions } from './rows/source.ts';
 
 export interface ChunkCursor {
-  /** The `restart` of the batch in which the chunk ended, and the rows from there that are in chunks already. */
+  /** Where the reader can start again, at or before the end of the chunk. */
   restart: unknown;
+  /** How many rows after `restart` are in chunks already. */
   skip: number;
   /** Rows of the source so far. */
   rows: number;
   types: CellType[];
 }
 
-/** Cuts a reader's batches into chunks, and settles each column's type on the way. */
+/** Cuts a reader's rows into chunks, and infers each column's type on the way. */
 export async function* toChunks(
-  batches: AsyncIterable<Batch>,
+  reader: AsyncIterable<ParsedRows>,
   partition: SourceFile['partition'],
   options: SplitOptions,
   from?: ChunkCursor,
@@ -27,28 +28,28 @@ export async function* toChunks(
   let done = from?.rows ?? 0;
   let rows: Cell[][] = [];
   let size = 0;
-  let latest: Batch | undefined;
+  let latest: ParsedRows | undefined;
   let taken = 0;
 
   const wanted = (): number => Math.min(options.rowsPerChunk(done), limit - done);
-  const cut = (batch: Batch): SplitChunk => {
-    const folders = Object.entries(partition).filter(([key]) => !batch.names.includes(key));
+  const cut = (parsed: ParsedRows): SplitChunk => {
+    const folders = Object.entries(partition).filter(([key]) => !parsed.names.includes(key));
     const keys = folders.map(([key]) => key);
     const values: Cell[] = folders.map(([, value]) => value);
     done += rows.length;
     const chunk = {
-      // Rows may be short, so the folders' values go in front. Columns are matched by name.
+      // A row may lack its last cells, so the values of `key=value` folders go in front. Columns are matched by name.
       bytes: encodeCellChunk(
-        [...keys, ...batch.names],
+        [...keys, ...parsed.names],
         keys.length > 0 ? rows.map((row) => [...values, ...row]) : rows,
       ),
       rowCount: rows.length,
       columns: [
-        ...batch.names.map((name, index) => columnOf(name, batch.types ? (types[index] ?? 'null') : 'text')),
+        ...parsed.names.map((name, index) => columnOf(name, parsed.types ? (types[index] ?? 'null') : 'text')),
         ...keys.map((key) => columnOf(key, 'text')),
       ],
-      columnsAreFinal: batch.columnsAreFinal ?? false,
-      cursor: { restart: batch.restart, skip: taken, rows: done, types: [...types] } satisfies ChunkCursor,
+      columnsAreFinal: parsed.columnsAreFinal ?? false,
+      cursor: { restart: parsed.restart, skip: taken, rows: done, types: [...types] } satisfies ChunkCursor,
     };
     rows = [];
     size = 0;
@@ -57,20 +58,20 @@ export async function* toChunks(
 
   if (from && done >= limit) return;
   let maxRows = wanted();
-  for await (const batch of batches) {
-    latest = batch;
-    taken = Math.min(toSkip, batch.rows.length);
+  for await (const parsed of reader) {
+    latest = parsed;
+    taken = Math.min(toSkip, parsed.rows.length);
     toSkip -= taken;
-    while (taken < batch.rows.length && done < limit) {
-      const row = batch.rows[taken] as Cell[];
-      batch.types?.[taken]?.forEach((type, index) => {
+    while (taken < parsed.rows.length && done < limit) {
+      const row = parsed.rows[taken] as Cell[];
+      parsed.types?.[taken]?.forEach((type, index) => {
         types[index] = commonType(types[index] ?? 'null', type);
       });
       rows.push(row);
       size += sizeOf(row);
       taken++;
       if (rows.length >= maxRows || size >= maxChunkBytes) {
-        yield cut(batch);
+        yield cut(parsed);
         maxRows = wanted();
       }
     }

@@ -9,8 +9,8 @@ import type { Column } from '../table/columns.ts';
 import type { SourceFile } from './rows/source.ts';
 
 /**
- * The live files of the table at `root` that are inside `folder`, which is the table or one of its partitions.
- * `listed` saves a request for each file that it holds.
+ * The live files of the table at `root` that are inside `folder`, which is the table or one of its partitions. `listed`
+ * holds the objects that are known already, which need no request of their own.
  */
 export async function tableSources(
   objects: ObjectStore,
@@ -37,7 +37,8 @@ export async function tableSources(
   }
   if (sources.length > 0) return sources;
 
-  // An emptied table is still an input, since its rows have to leave the output. Its last commit stands in for it.
+  // A table with no files is still an input, because its old rows must leave the output. Its last commit's file stands
+  // in as a source with no rows.
   return [{ object: await find(logFile(root, snapshot.version)), partition: {}, table: { ...table, empty: true } }];
 }
 
@@ -51,7 +52,7 @@ function columnsOf(root: string, { metadata }: Snapshot): Column[] {
   }
 }
 
-/** Whoever writes a table's log does not get to choose other files for rowcall to read. */
+/** Resolves a path of the table's log. One outside the table is refused, so that a log cannot make us read any file. */
 function fileUri(root: string, path: string): string {
   const absolute = path.replace(/^s3[an]:/, 's3:').replace(/^file:\/+/, '/');
   const uri = /^(\/|[a-z\d]+:\/)/.test(absolute) ? absolute : joinUri(root, path);

@@ -29,7 +29,10 @@ export async function findTables(
   return { sources: sources.flat(), others: found.filter(({ uri }) => !roots.some((root) => isInside(root, uri))) };
 }
 
-/** A table's folder also holds the files of rows that were deleted or rewritten, and a pattern would match those. */
+/**
+ * Refuses a glob that matches files inside a Delta table. The table's folder also holds files whose rows were deleted
+ * or rewritten, and the glob would read those too.
+ */
 export async function refuseTableFiles(objects: ObjectStore, pattern: string, matched: ObjectInfo[]): Promise<void> {
   for (const folder of new Set(matched.map(({ uri }) => dirname(uri)))) {
     const root = await tableAbove(objects, folder);

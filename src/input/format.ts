@@ -1,9 +1,10 @@
 import { nameOf } from '../stores/uri.ts';
-import { type ReaderOptions, refusal } from './rows/batch.ts';
 import { namesAll } from './rows/header.ts';
+import { type ReaderOptions, refusal } from './rows/reader.ts';
 import { LINE_BREAK } from './text/lines.ts';
 import { TXT_COLUMN } from './txt.ts';
 
+/** What the first bytes of a file show it to be. Text, gzipped or not, then has a `TextFormat`. */
 export type Container = 'gzip' | 'parquet' | 'xlsx' | 'text';
 export type TextFormat = 'csv' | 'json' | 'txt';
 

@@ -11,12 +11,12 @@ import type { SourceFile, SplitChunk, SplitOptions } from './rows/source.ts';
 /** Room for a document or an image in a binary column. */
 const MAX_ROW_BYTES = 64 * 1024 ** 2;
 
-const NO_ROWS: ParquetFile = { columns: [], rowCount: 0, async *batches() {} };
+const NO_ROWS: ParquetFile = { columns: [], rowCount: 0, async *read() {} };
 
-/** A column of the source, and the way to its values in a batch of the file's columns. */
+/** A column of the source, and how to get its values from what was decoded of the file. */
 interface SourceColumn {
   column: Column;
-  values(batch: unknown[][], rowCount: number): unknown[];
+  values(decoded: unknown[][], rowCount: number): unknown[];
 }
 
 /** Cuts a Parquet file into chunks, which are small Parquet files. The cursor is the number of rows before it. */
@@ -25,6 +25,7 @@ export async function* readParquetChunks(
   source: SourceFile,
   options: SplitOptions,
 ): AsyncGenerator<SplitChunk> {
+  // A failure of the store is kept apart, so that it is not reported as damage to the file.
   let storeFailure: unknown;
   const read = (start: number, end: number): Promise<Uint8Array> =>
     readRange(objects, source.object, start, end).catch((error: unknown) => {
@@ -74,13 +75,13 @@ async function* cut(file: ParquetFile, source: SourceFile, options: SplitOptions
     if (options.cursor === undefined) yield endChunk();
     return;
   }
-  for await (const stored of file.batches(file.columns, row)) {
-    const count = stored[0]?.length ?? 0;
-    const batch = sourceColumns.map((column) => column.values(stored, count));
+  for await (const decoded of file.read(file.columns, row)) {
+    const count = decoded[0]?.length ?? 0;
+    const byColumn = sourceColumns.map((column) => column.values(decoded, count));
     for (let index = 0; index < count; index++) {
       let size = 0;
-      for (let at = 0; at < batch.length; at++) {
-        const value = batch[at]?.[index];
+      for (let at = 0; at < byColumn.length; at++) {
+        const value = byColumn[at]?.[index];
         chunk.values[at]?.push(value);
         size += sizeOf(value);
       }
@@ -115,9 +116,9 @@ function columnsOf(file: ParquetFile, { table, partition }: SourceFile): SourceC
     if (!own) return constant(column, null);
     return {
       column,
-      values(batch) {
+      values(decoded) {
         try {
-          return convertValues(batch[own.at] ?? [], own.type, column.type);
+          return convertValues(decoded[own.at] ?? [], own.type, column.type);
         } catch (error) {
           throw new ColumnError(column.name, error);
         }

@@ -3,13 +3,14 @@ import { type ChunkCursor, toChunks } from './chunks.ts';
 import type { CsvState } from './csv/read.ts';
 import { type Container, containerOf, SIGNATURE_BYTES, type TextFormat, textFormatOf } from './format.ts';
 import { type JsonState, readJson } from './json/read.ts';
-import { type Batch, type ReaderOptions, refusal } from './rows/batch.ts';
 import { ByteReader, gunzip, readRange } from './rows/bytes.ts';
 import { MAX_GZIP_BYTES, sizeText } from './rows/limits.ts';
+import { type ParsedRows, type ReaderOptions, refusal } from './rows/reader.ts';
 import type { SourceFile, SplitChunk, SplitOptions } from './rows/source.ts';
 import { type TextPosition, TextReader } from './text/text-reader.ts';
 import { readTxt } from './txt.ts';
 
+/** Where a split goes on in a file after its Lambda invocation has run out of time. It is stored as JSON. */
 interface Cursor {
   version: 1;
   container: Container;
@@ -50,8 +51,8 @@ export async function* readChunks(
       from,
     );
   } else {
-    const batches = readText(objects, object, container === 'gzip', reading, from?.restart as TextRestart | undefined);
-    chunks = toChunks(batches, partition, options, from);
+    const reader = readText(objects, object, container === 'gzip', reading, from?.restart as TextRestart | undefined);
+    chunks = toChunks(reader, partition, options, from);
   }
   let isEmpty = !cursor;
   for await (const chunk of chunks) {
@@ -67,7 +68,7 @@ async function* readText(
   gzipped: boolean,
   options: ReaderOptions,
   from?: TextRestart,
-): AsyncGenerator<Batch> {
+): AsyncGenerator<ParsedRows> {
   const { file } = options;
   if (gzipped && object.size > MAX_GZIP_BYTES) {
     throw refusal(
@@ -88,8 +89,8 @@ async function* readText(
     const reader = new TextReader(bytes, options, from?.position);
     await reader.extend();
     const format = from?.format ?? textFormatOf(reader.text, options);
-    for await (const batch of await parse(format, reader, options, from?.state)) {
-      yield { ...batch, restart: { ...(batch.restart as object), format } };
+    for await (const parsed of await parse(format, reader, options, from?.state)) {
+      yield { ...parsed, restart: { ...(parsed.restart as object), format } };
     }
   } finally {
     await bytes.close();
@@ -101,7 +102,7 @@ async function parse(
   reader: TextReader,
   options: ReaderOptions,
   state: unknown,
-): Promise<AsyncIterable<Batch>> {
+): Promise<AsyncIterable<ParsedRows>> {
   if (format === 'txt') return readTxt(reader);
   if (format === 'json') return readJson(reader, options, state as JsonState | undefined);
   const { readCsv } = await import('./csv/read.ts');

@@ -1,12 +1,12 @@
-import type { Batch } from './rows/batch.ts';
 import { isFilled } from './rows/header.ts';
+import type { ParsedRows } from './rows/reader.ts';
 import { LINE_BREAK, startOfLine } from './text/lines.ts';
 import type { TextReader } from './text/text-reader.ts';
 
 export const TXT_COLUMN = 'text';
 
 /** Each line that is not blank is a row. */
-export async function* readTxt(reader: TextReader): AsyncGenerator<Batch> {
+export async function* readTxt(reader: TextReader): AsyncGenerator<ParsedRows> {
   do {
     const restart = { position: reader.position };
     const end = reader.atEnd ? reader.text.length : startOfLine(reader.text, reader.text.length);

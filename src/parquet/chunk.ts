@@ -3,7 +3,10 @@ import { setOwn } from '../table/own.ts';
 import type { Cell, Row } from '../table/value-type.ts';
 import type { ColumnData } from './write/write-parquet.ts';
 
-/** Some rows of one source. The work file is JSON for a text source, and Parquet for a Parquet source. */
+/**
+ * Consecutive rows of one source, read from a work file. That is JSON for a text source, and Parquet for a Parquet
+ * source. `indexes` picks some of the rows.
+ */
 export interface Chunk {
   rowCount: number;
   /** A column that the chunk lacks is null. */

@@ -20,7 +20,7 @@ export async function openParquetChunk(bytes: Uint8Array): Promise<Chunk> {
     const layout = layouts.get(name);
     if (!layout) return { type: { kind: 'null' }, values: new Array(file.rowCount).fill(null) };
     const values: unknown[] = [];
-    for await (const [batch = []] of file.batches([layout])) values.push(...batch);
+    for await (const [some = []] of file.read([layout])) values.push(...some);
     return { type: layout.type, values };
   }
 

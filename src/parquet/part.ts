@@ -7,8 +7,8 @@ import { openChunk } from './open-chunk.ts';
 import { type ColumnData, writeParquet } from './write/write-parquet.ts';
 
 /**
- * One file of the output: the chunk's rows in the run's `columns`, and then the added ones.
- * With `indexes`, only those rows are written, and the added values line up with `indexes`.
+ * Encodes a part, which is one file of the output: the chunk's rows in the run's `columns`, and then the `added`
+ * columns. With `indexes`, only those rows are written, and the added values line up with `indexes`.
  */
 export async function writePart(
   chunk: Chunk,
@@ -30,7 +30,7 @@ export async function readPart(bytes: Uint8Array, columns?: string[]): Promise<R
   return (await openChunk(bytes)).rows(columns);
 }
 
-/** For each field, the values as `writePart` was given them. */
+/** Reads back the added columns of a part: for each field, the values as `writePart` was given them. */
 export async function readAdded(bytes: Uint8Array, fields: Field[]): Promise<unknown[][]> {
   const [chunk, { addedValueReader }] = await Promise.all([openChunk(bytes), import('../table/read-cells.ts')]);
   const columns: unknown[][] = [];

@@ -36,7 +36,10 @@ export type ScalarType =
   /** `long`: inferred from cells of which some are beyond 2^53. */
   | { kind: 'integer'; bits: number; signed: boolean; long?: true }
   | { kind: 'decimal'; precision: number; scale: number }
-  /** `legacy`: marked the way that predates `utc`, which readers take differently. `zone`: a name that Arrow keeps. */
+  /**
+   * `legacy`: the file used the annotation from before `utc` existed, which readers interpret differently, so it is
+   * written back the same way. `zone`: the name of the time zone, which only Arrow records.
+   */
   | { kind: 'time' | 'timestamp'; unit: TimeUnit; utc: boolean; legacy?: true; zone?: string }
   | { kind: 'duration'; unit: TimeUnit | 's' }
   | { kind: 'geometry' | 'geography'; crs?: string; algorithm?: string };
@@ -81,7 +84,7 @@ export function columnTypeOf(type: InferredType): ColumnType {
   return { kind: 'struct', fields: type.struct.map((field) => ({ name: field.name, type: columnTypeOf(field.type) })) };
 }
 
-/** For messages. Two scalar types are the same when they read the same. */
+/** A type as text, for messages. It also serves to compare types: two are the same if their descriptions are. */
 export function describeType(type: ColumnType): string {
   if (type.geo) {
     const crs = (type.geo.crs as { name?: string } | undefined)?.name ?? 'WGS 84 (CRS84)';

@@ -10,7 +10,7 @@ export function columnOf(name: string, type: InferredType): Column {
   return { name, type: columnTypeOf(type), inferred: true };
 }
 
-/** The columns as the manifest keeps them: once parts have been written with a type, nothing widens it. */
+/** Drops the `inferred` marks, for the manifest. Once parts have been written with a type, no source may widen it. */
 export function settleColumns(columns: Column[]): Column[] {
   return columns.map(({ name, type }) => ({ name, type }));
 }
@@ -38,7 +38,7 @@ export function mergeColumns(known: Column[], incoming: Column[], sourceName: st
   return [...merged.values()];
 }
 
-/** Which of two types were inferred, and so may give way to the other. */
+/** Which of two types were inferred from text. Only an inferred type may be widened to the other. */
 interface Inferred {
   known: boolean;
   incoming: boolean;
@@ -67,8 +67,8 @@ function unite(known: ColumnType, incoming: ColumnType, inferred: Inferred): Col
     return { kind: 'struct', fields: [...fields].map(([name, type]) => ({ name, type })) };
   }
   if (describeType(known) === describeType(incoming)) {
-    const saysMore = incoming.kind === 'integer' ? incoming.long : incoming.kind === 'text' && !incoming.json;
-    return inferred.known && saysMore ? incoming : known;
+    const isMoreSpecific = incoming.kind === 'integer' ? incoming.long : incoming.kind === 'text' && !incoming.json;
+    return inferred.known && isMoreSpecific ? incoming : known;
   }
   if (inferred.incoming && holdsCells(known, incoming)) return known;
   if (inferred.known && holdsCells(incoming, known)) return incoming;

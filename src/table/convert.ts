@@ -8,7 +8,7 @@ type Convert = (stored: unknown) => unknown;
 
 const same: Convert = (stored) => stored;
 
-/** Stored values of one type as those of another. Throws rather than change a value. */
+/** Converts stored values from one type to another. Throws if a value would change. */
 export function convertValues(values: unknown[], from: ColumnType, to: ColumnType): unknown[] {
   const convert = converter(from, to);
   return convert === same ? values : values.map(convert);
@@ -16,11 +16,11 @@ export function convertValues(values: unknown[], from: ColumnType, to: ColumnTyp
 
 function converter(from: ColumnType, to: ColumnType): Convert {
   if (from.kind === 'null' || describeType(from) === describeType(to)) return same;
-  const convert = presentConverter(from, to);
+  const convert = nonNullConverter(from, to);
   return convert === same ? same : (stored) => (stored === null || stored === undefined ? null : convert(stored));
 }
 
-function presentConverter(from: ColumnType, to: ColumnType): Convert {
+function nonNullConverter(from: ColumnType, to: ColumnType): Convert {
   if (from.kind === 'struct' && to.kind === 'struct') return structConverter(from.fields, to.fields);
   if (from.kind === 'list' && to.kind === 'list') return each(converter(from.element, to.element));
   if (from.kind === 'map' && to.kind === 'map') return each(structConverter(entryFields(from), entryFields(to)));

@@ -1,4 +1,5 @@
-// Names come from users' files, so `__proto__` and `constructor` have to be names like any other.
+// Getting and setting properties whose names come from users' files, where `__proto__` and `constructor` must work like
+// any other name.
 
 export function setOwn<Value>(object: Record<string, Value>, name: string, value: Value): void {
   if (name !== '__proto__') object[name] = value;

@@ -15,7 +15,7 @@ export function cellReader(type: ColumnType): Reader {
   return nestedReader(type, scalarReader);
 }
 
-/** From a stored value back to what rowcall added. */
+/** From a stored value of an added column back to the value that rowcall wrote. */
 export function addedValueReader(type: ColumnType): Reader {
   return nestedReader(type, (scalar) => {
     if (scalar.kind === 'text' && scalar.json) return (bytes) => JSON.parse(textOf(bytes));
@@ -25,11 +25,11 @@ export function addedValueReader(type: ColumnType): Reader {
 }
 
 function nestedReader(type: ColumnType, scalar: (type: ScalarType) => Reader): Reader {
-  const read = presentReader(type, scalar);
+  const read = nonNullReader(type, scalar);
   return (stored) => (stored === null || stored === undefined ? null : read(stored));
 }
 
-function presentReader(type: ColumnType, scalar: (type: ScalarType) => Reader): Reader {
+function nonNullReader(type: ColumnType, scalar: (type: ScalarType) => Reader): Reader {
   switch (type.kind) {
     case 'list': {
       const element = nestedReader(type.element, scalar);

@@ -26,7 +26,7 @@ export interface RowError {
   kind: ErrorKind;
   message: string;
   http_status: number | null;
-  /** What came back. */
+  /** The reply as it came, if there was one. */
   raw: string | null;
 }
 
@@ -56,6 +56,8 @@ export interface RowResult {
   value: unknown;
   error: RowError | null;
   meta: RowMeta;
-  /** Requests sent for this row, throttled ones included; a share of one where rows travel together. Not a column. */
+  /**
+   * The calls made for this row, throttled ones included. Rows that share a call each count a fraction. Not a column.
+   */
   calls: number;
 }

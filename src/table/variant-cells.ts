@@ -15,7 +15,7 @@ const integer = (bits: number): ScalarType => ({ kind: 'integer', bits, signed: 
 const timestamp = (unit: 'us' | 'ns', utc: boolean): ScalarType => ({ kind: 'timestamp', unit, utc });
 
 /** The primitives that are little-endian integers, by their id: their type and their length. */
-const COUNTS: Record<number, [ScalarType, number]> = {
+const INTEGER_PRIMITIVES: Record<number, [ScalarType, number]> = {
   3: [integer(8), 1],
   4: [integer(16), 2],
   5: [integer(32), 4],
@@ -89,7 +89,7 @@ function readValue(bytes: Buffer, keys: string[], cellReader: CellReader): Cell 
 }
 
 function readPrimitive(id: number, bytes: Buffer, cellReader: CellReader): Cell {
-  const [type, length = 0] = COUNTS[id] ?? [];
+  const [type, length = 0] = INTEGER_PRIMITIVES[id] ?? [];
   if (type) return cellReader(type)(length === 8 ? bytes.readBigInt64LE() : bytes.readIntLE(0, length));
   switch (id) {
     case 0:

@@ -1,12 +1,12 @@
-import { type ReaderOptions, refusal } from '../rows/batch.ts';
 import { extentOf, findHeader, isFilled, namesAll, SAMPLE_ROWS, warnOfDoubts } from '../rows/header.ts';
+import { type ReaderOptions, refusal } from '../rows/reader.ts';
 import { afterLines, LINE_BREAK } from '../text/lines.ts';
 import { type Dialect, linesOf, parseRecords, type Records } from './records.ts';
 
 /** How a delimited file is written, as far as its first lines tell. */
 export interface Layout {
   dialect: Dialect;
-  /** Undefined for a file without one. */
+  /** Undefined for a file without a header. */
   header?: string[];
   /** The lines before the first row. */
   headerLines: number;
@@ -41,9 +41,9 @@ export function detectLayout(head: string, atEnd: boolean, options: ReaderOption
   const present = DELIMITERS.filter((delimiter) => delimiter === ',' || text.includes(delimiter));
   const [best, second] = (given ? [given] : present)
     .map((delimiter) => tryDelimiter(text, atEnd, delimiter, options))
-    .sort(byMerit) as [Candidate, Candidate?];
+    .sort(bestFirst) as [Candidate, Candidate?];
 
-  if (second && best.width > 1 && byMerit(best, second) === 0) {
+  if (second && best.width > 1 && bestFirst(best, second) === 0) {
     const both = [best, second].map(({ dialect }) => JSON.stringify(dialect.delimiter)).join(' or ');
     throw refusal(file, undefined, `its columns could be separated by ${both}. Set input.delimiter in the job file.`);
   }
@@ -66,18 +66,19 @@ export function detectLayout(head: string, atEnd: boolean, options: ReaderOption
   };
 }
 
-function byMerit(a: Candidate, b: Candidate): number {
-  const merits = ({ named, width, evenness, headerIndex }: Candidate): number[] => [
+/** Orders candidates by their first score that differs. */
+function bestFirst(a: Candidate, b: Candidate): number {
+  const scores = ({ named, width, evenness, headerIndex }: Candidate): number[] => [
     +named,
     +(width > 1),
     evenness,
     -headerIndex,
     width,
   ];
-  const ofA = merits(a);
+  const ofA = scores(a);
   return (
-    merits(b)
-      .map((merit, index) => merit - (ofA[index] as number))
+    scores(b)
+      .map((score, index) => score - (ofA[index] as number))
       .find((difference) => difference !== 0) ?? 0
   );
 }
@@ -106,14 +107,17 @@ function tryDelimiter(
   return input.header !== false && isSpaced(table, delimiter) ? read(true) : plain;
 }
 
-/** Whether a space or a quote follows every delimiter of the first rows, and a space one in the header. */
+/**
+ * Whether the table is written as `a, b, c`: the header has a space after a delimiter, and in the first rows every
+ * delimiter is followed by a space, a quote or an empty cell.
+ */
 function isSpaced(table: string, delimiter: string): boolean {
   const rows = table.replace(/"[^"]*("|$)/g, '"').split(LINE_BREAK, SAMPLE_ROWS);
   const afterDelimiters = rows.flatMap((row) => row.split(delimiter).slice(1));
   return !!rows[0]?.includes(`${delimiter} `) && afterDelimiters.every((cell) => /^([ "]|$)/.test(cell));
 }
 
-/** Quotes are doubled unless that goes wrong here and another way does not. */
+/** Assumes that a quote inside a cell is doubled, unless that misreads this text and another convention does not. */
 function detectQuotes(text: string, atEnd: boolean, delimiter: string): Dialect['quotes'] {
   const read = (quotes: Dialect['quotes']): Records => parseRecords(text, { delimiter, quotes, spaced: false }, atEnd);
   const isClean = ({ badQuote, strayQuotes }: Records): boolean => badQuote === undefined && strayQuotes === 0;

@@ -1,6 +1,6 @@
-import { type Batch, excerpt, type ReaderOptions, refusal } from '../rows/batch.ts';
 import { columnNames, extentOf, isFilled } from '../rows/header.ts';
 import { MAX_COLUMNS } from '../rows/limits.ts';
+import { excerpt, type ParsedRows, type ReaderOptions, refusal } from '../rows/reader.ts';
 import { afterLines, countLineBreaks, LINE_BREAK } from '../text/lines.ts';
 import type { TextReader } from '../text/text-reader.ts';
 import { detectLayout, type Layout } from './layout.ts';
@@ -10,7 +10,7 @@ export interface CsvState {
   layout: Layout;
   /** The columns in use. An unnamed one at the end counts only once a row has filled it. */
   width: number;
-  /** A line of dashes follows the header, as database shells print it. They end with a count of the rows. */
+  /** A line of dashes follows the header, as in the output of a database shell, which also ends with a row count. */
   ruled?: boolean;
 }
 
@@ -19,9 +19,13 @@ const RULE = /^(?=.*---)[-+|:,;\t ]+$/;
 const ROW_COUNT = /^\(\d+ rows?( affected)?\)\s*$/;
 const SHORT_ROW = 'this row is short, and ends in nulls. If a line break cut it in two, put quotes around that text.';
 const LONG_ROW = 'this row is longer than the header. If a delimiter cut a text in two, put quotes around it.';
-const WHY_LONG = 'It probably opens a quote that is never closed. Close it, or set input.quotes to none.';
+const LONG_ROW_HINT = 'It probably opens a quote that is never closed. Close it, or set input.quotes to none.';
 
-export async function* readCsv(reader: TextReader, options: ReaderOptions, from?: CsvState): AsyncGenerator<Batch> {
+export async function* readCsv(
+  reader: TextReader,
+  options: ReaderOptions,
+  from?: CsvState,
+): AsyncGenerator<ParsedRows> {
   const state = from ?? (await readHeader(reader, options));
   if (!state) return;
   const { layout, ruled } = state;
@@ -30,7 +34,8 @@ export async function* readCsv(reader: TextReader, options: ReaderOptions, from?
   const named = extentOf(header);
   let names = columnNames(header, state.width, options.file);
   let warned = false;
-  // The space after a comma in a sentence would start the next cell.
+  // Whether an unquoted line break or delimiter seems to have cut a cell in two. The sign of a delimiter is an extra
+  // cell together with one that starts with a space, as after a comma in a sentence.
   const looksCut = (row: string[]): boolean =>
     row.length < named ||
     (named > 0 &&
@@ -57,15 +62,15 @@ export async function* readCsv(reader: TextReader, options: ReaderOptions, from?
     if (badQuote !== undefined) throw quoteRefusal(reader, badQuote);
     reader.consume(consumed);
     yield { names, columnsAreFinal: names.length === maxWidth, rows, restart };
-  } while (await reader.extend(WHY_LONG));
+  } while (await reader.extend(LONG_ROW_HINT));
 }
 
 async function readHeader(reader: TextReader, options: ReaderOptions): Promise<CsvState | undefined> {
   const { header: headerLine } = options.input;
   const wantedLines = HEAD_LINES + Number(headerLine ?? 0);
-  // One long row is no reason to stop early, but twenty of them are more than detection needs.
+  // Detection wants HEAD_LINES lines, but makes do with one whole line once the text has reached 1 MiB.
   while (countLineBreaks(reader.text) < (reader.text.length < 2 ** 20 ? wantedLines : 1)) {
-    if (!(await reader.extend(WHY_LONG))) break;
+    if (!(await reader.extend(LONG_ROW_HINT))) break;
   }
 
   for (;;) {
@@ -79,7 +84,7 @@ async function readHeader(reader: TextReader, options: ReaderOptions): Promise<C
         options.warn(`${options.file}:${reader.lineAt(0)}: lines of dashes, like this one, are not read as rows.`);
       return { layout, width: extentOf(header), ruled };
     }
-    if (await reader.extend(WHY_LONG)) continue;
+    if (await reader.extend(LONG_ROW_HINT)) continue;
     if (typeof headerLine === 'number') throw refusal(options.file, headerLine, 'input.header is past the last row.');
     if (/^\s*"|[,;\t|]"[^"]/.test(reader.text)) throw quoteRefusal(reader, reader.text.indexOf('"'));
     return undefined;

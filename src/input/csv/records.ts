@@ -28,7 +28,9 @@ interface QuotedCell {
   stray: boolean;
 }
 
-/** Not valid in any encoding, so no text holds it. */
+/**
+ * Stands in as the delimiter of a file of one column. Lone surrogates are invalid in every encoding, so no text has it.
+ */
 const NO_DELIMITER = '\udfff\udfff\udfff';
 
 /**
@@ -76,7 +78,7 @@ function findQuotedCells(
       const stray = !endsCell(text, next, dialect);
       if (stray) {
         const inner = text.slice(start, end);
-        // Otherwise there is no telling where the cell was meant to end.
+        // If the quoted part holds a delimiter, a line break or `\"`, there is no telling where the cell should end.
         const isPlain = !/[\r\n]|\\"/.test(inner) && !(dialect.delimiter && inner.includes(dialect.delimiter));
         if (!isPlain) return { cells, stop: start, isBad: true };
         for (end = next; !endsCell(text, end, dialect); ) end++;

@@ -1,9 +1,9 @@
 import { messageOf } from '../../errors.ts';
 import type { Cell, Row } from '../../table/value-type.ts';
-import { type Batch, excerpt, type ReaderOptions } from '../rows/batch.ts';
 import { typeOfCell } from '../rows/cell-type.ts';
 import { refuseTooManyColumns } from '../rows/header.ts';
 import { MAX_NESTING } from '../rows/limits.ts';
+import { excerpt, type ParsedRows, type ReaderOptions } from '../rows/reader.ts';
 import type { TextReader } from '../text/text-reader.ts';
 import { parseExactly, scanObject } from './object.ts';
 import { tableInOneObject } from './wrapper.ts';
@@ -15,11 +15,15 @@ export interface JsonState {
 }
 
 /** Short objects with keys of their own become long rows of nulls. */
-const MAX_BATCH_CELLS = 500_000;
+const MAX_CELLS_AT_ONCE = 500_000;
 const WHY_LONG = 'Close any open quote or brace. If one object wraps all the rows, save only the array inside it.';
 
 /** Reads JSON Lines, or one array of objects. */
-export async function* readJson(reader: TextReader, options: ReaderOptions, from?: JsonState): AsyncGenerator<Batch> {
+export async function* readJson(
+  reader: TextReader,
+  options: ReaderOptions,
+  from?: JsonState,
+): AsyncGenerator<ParsedRows> {
   const indexes = new Map(from?.names.map((name, index) => [name, index]));
   let names = from?.names ?? [];
   let place = from?.place ?? 'start';
@@ -42,7 +46,7 @@ export async function* readJson(reader: TextReader, options: ReaderOptions, from
     const { text } = reader;
     const rows: Cell[][] = [];
     let at = skipSeparators(text, 0);
-    for (; at < text.length && cellCount < MAX_BATCH_CELLS; at = skipSeparators(text, at)) {
+    for (; at < text.length && cellCount < MAX_CELLS_AT_ONCE; at = skipSeparators(text, at)) {
       if (text[at] === '{' && place !== 'after array') {
         const found = readObject(reader, at);
         if (!found) break;
@@ -70,7 +74,7 @@ export async function* readJson(reader: TextReader, options: ReaderOptions, from
     reader.consume(at);
     if (indexes.size > names.length) names = [...indexes.keys()];
     yield { names, rows, types: rows.map((row) => row.map(typeOfCell)), restart };
-  } while (cellCount >= MAX_BATCH_CELLS || (await reader.extend(WHY_LONG)));
+  } while (cellCount >= MAX_CELLS_AT_ONCE || (await reader.extend(WHY_LONG)));
 }
 
 function skipSeparators(text: string, from: number): number {

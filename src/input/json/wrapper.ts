@@ -1,6 +1,6 @@
 import type { Cell, Row } from '../../table/value-type.ts';
-import { excerpt } from '../rows/batch.ts';
 import { namesAll } from '../rows/header.ts';
+import { excerpt } from '../rows/reader.ts';
 
 const IF_ONE_ROW = 'If it is one row, set input.format to jsonl.';
 

@@ -2,10 +2,10 @@ import { pipeline, Readable } from 'node:stream';
 import { createGunzip } from 'node:zlib';
 import { codeOf, messageOf } from '../../errors.ts';
 import type { ObjectInfo, ObjectStore } from '../../stores/object-store.ts';
-import { refusal } from './batch.ts';
 import { MAX_GUNZIPPED_BYTES, sizeText } from './limits.ts';
+import { refusal } from './reader.ts';
 
-/** A stream of bytes that can be looked into, so that detection needs no second read. */
+/** A stream of bytes with look-ahead, so that detecting the format and the encoding needs no second read. */
 export class ByteReader {
   private readonly blocks: AsyncIterator<Uint8Array>;
   private held: Buffer = Buffer.alloc(0);

@@ -1,8 +1,9 @@
-import { excerpt, type ReaderOptions, refusal } from './batch.ts';
 import { MAX_COLUMNS } from './limits.ts';
+import { excerpt, type ReaderOptions, refusal } from './reader.ts';
 
-/** How far down a header is looked for, and how many rows are looked at for that. */
+/** The header is sought in this many rows at the top. */
 const MAX_TITLE_ROWS = 50;
+/** How many rows are examined to choose the header and the delimiter. */
 export const SAMPLE_ROWS = 200;
 
 /** Some programs end a file with Ctrl-Z, or pad it with NULs. */
@@ -27,8 +28,8 @@ export function namesAll(row: string[], referenced: string[]): boolean {
 }
 
 /**
- * The index of the header among a table's first rows, or -1 if all are blank.
- * Rows above it are dropped, so it is the first row unless those clearly are a title or notes.
+ * The index of the header among a table's first rows, or -1 if all are blank. The rows above the header are dropped, so
+ * a later row is chosen only if those clearly are a title or remarks.
  */
 export function findHeader(rows: string[][], referenced: string[]): number {
   const first = rows.findIndex((row) => row.some(isFilled));
@@ -39,10 +40,10 @@ export function findHeader(rows: string[][], referenced: string[]): number {
     .filter(({ row }) => filled(row) > 0);
 
   const named = candidates.filter(({ row, above }) => {
-    const isSetApart = filled(above.at(-1) ?? []) === 0 && above.every((note) => filled(note) <= filled(row));
-    return namesAll(row, referenced) && (isSetApart || above.every((note) => filled(note) < filled(row)));
+    const isSetApart = filled(above.at(-1) ?? []) === 0 && above.every((title) => filled(title) <= filled(row));
+    return namesAll(row, referenced) && (isSetApart || above.every((title) => filled(title) < filled(row)));
   });
-  // A title may be the very word that a placeholder uses.
+  // A title of one cell may equal a placeholder's name, so a row of several cells with a table beneath it wins.
   const byName = named.find(({ row, index }) => filled(row) > 1 && headsTable(row, rows.slice(index + 1))) ?? named[0];
   if (byName) return byName.index;
 

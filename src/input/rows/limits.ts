@@ -3,11 +3,12 @@ const GIB = 1024 ** 3;
 
 /** A row longer than this is far more often an unclosed quote than data. */
 export const MAX_ROW_CHARACTERS = 16 * MIB;
-/** As many as a spreadsheet has. */
+/** As many columns as an Excel sheet has. */
 export const MAX_COLUMNS = 16_384;
 export const MAX_NESTING = 100;
 
-// A split that continues unpacks these from their start again, which has to fit well within one Lambda invocation.
+// A split that goes on in a new Lambda invocation must unpack a gzip or xlsx file from its start again. These limits
+// keep that well within one invocation.
 export const MAX_GZIP_BYTES = 4 * GIB;
 export const MAX_GUNZIPPED_BYTES = 32 * GIB;
 export const MAX_XLSX_BYTES = 200 * MIB;

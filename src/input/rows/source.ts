@@ -7,10 +7,13 @@ export interface SourceFile {
   object: ObjectInfo;
   /** Every `key=value` folder of its URI, so that the file has the same columns however it was reached. */
   partition: Record<string, string | null>;
-  /** Set for a live file of a Delta table, whose `partition` then comes from the table's log. */
+  /** Set for a file of a Delta table's current version. Its `partition` then comes from the table's log. */
   table?: {
     root: string;
-    /** The table, or the partition of it that was given. A file in it that is no longer a source has been removed. */
+    /**
+     * The table, or the partition of it that was given as input. An earlier source in this folder that the log no
+     * longer lists has been deleted.
+     */
     folder: string;
     columns: Column[];
     /** The folder has no live files, and the object is only a stand-in. */
@@ -20,7 +23,7 @@ export interface SourceFile {
 
 export interface SplitOptions {
   input: Job['input'];
-  /** The job's placeholders. A line that names them is taken for the header. */
+  /** The names in the job's placeholders. A line that holds them all is taken for the header. */
   referenced: string[];
   rowsPerChunk(rowsSoFar: number): number;
   /** A chunk ends with the row that takes it past this size. */
@@ -32,6 +35,7 @@ export interface SplitOptions {
   warn(message: string): void;
 }
 
+/** A chunk as splitting makes it, ready to be stored as a work file. */
 export interface SplitChunk {
   bytes: Uint8Array;
   rowCount: number;

@@ -7,12 +7,12 @@ export interface CodePage {
   detectedAs: string[];
   /** For the Latin script: the accented letters of each language that is written in it. */
   alphabets: string[];
-  /** The share of a reading that nobody would write. */
+  /** The share of the text's non-ASCII words or characters that look misread. */
   oddShare(text: string): number;
 }
 
 /** Punctuation, spaces and signs that stand beside a word in any language. */
-const TRIMMINGS = /[‘’“”„«»‹›…–—•·´°²®™©€£§№ºª¡\u00a0\u00ad]|^[¿‚¥±×]|(?<=^c?m)³|^µ|^[½¼¾÷¢]$/gu;
+const PUNCTUATION = /[‘’“”„«»‹›…–—•·´°²®™©€£§№ºª¡\u00a0\u00ad]|^[¿‚¥±×]|(?<=^c?m)³|^µ|^[½¼¾÷¢]$/gu;
 
 /** Only an apostrophe, a dash or a space comes within a word. */
 const MISPLACED_SIGN = /\p{L}[„“”«‹°²®™©€£§¡]\p{L}|\p{L}[§¡„]|^[^A-Za-z]+[·´]|[·´][^A-Za-z]+$|(?:[°²®©£§¡ºª·].*){3}/u;
@@ -21,7 +21,7 @@ function oddWordShare(text: string, isOdd: (word: string) => boolean): number {
   const words = (text.match(/[A-Za-z\P{ASCII}]+/gu) ?? []).filter((word) => /\P{ASCII}/u.test(word));
   const odd = words.filter((word) => {
     if (MISPLACED_SIGN.test(word)) return true;
-    const parts = word.split(TRIMMINGS).filter(Boolean);
+    const parts = word.split(PUNCTUATION).filter(Boolean);
     const changesCase = /\p{Ll}[^\P{Lu}A-Z]|[^\P{Ll}a-zß]\p{Lu}|[^\P{Lu}A-Z]\p{Lu}\p{Ll}{2}/u;
     return parts.some((part) => /[^\p{L}\p{M}]|[ƒˆˇµ]/u.test(part) || changesCase.test(part) || isOdd(part));
   });
@@ -48,7 +48,7 @@ function eastAsian(name: string, detectedAs: string, common: RegExp): CodePage {
     const rare = new Set(
       [...new Set(characters)].filter((one) => !common.test(iconv.encode(one, name).toString('hex'))),
     );
-    // An accent and the letter after it read as one such character.
+    // Misread Latin text shows as a lone East Asian character in a word, made of an accented letter and the next one.
     const withinLatinWords =
       text.match(/[A-Za-z][^\p{ASCII}\p{sc=Latin}](?!\P{ASCII})|(?<!\P{ASCII})[^\p{ASCII}\p{sc=Latin}][a-z]/gu) ?? [];
     return (characters.filter((one) => rare.has(one)).length + withinLatinWords.length) / characters.length;

@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { analyse } from 'chardet';
 import iconv from 'iconv-lite';
-import { excerpt, type ReaderOptions, refusal } from '../rows/batch.ts';
+import { excerpt, type ReaderOptions, refusal } from '../rows/reader.ts';
 import { CODE_PAGES, type CodePage, WESTERN } from './code-page-traits.ts';
 import { countLineBreaks, LINE_BREAK } from './lines.ts';
 
@@ -10,7 +10,7 @@ const SAMPLE_BYTES = 32 * 1024;
 const MAX_ODD_SHARE = 0.15;
 /** Text in one language still has some foreign names in it. */
 const MIN_LANGUAGE_FIT = 0.85;
-/** Fewer bytes than this spell something in almost every script. */
+/** Fewer non-ASCII bytes than this look like a word in almost any code page, and so prove nothing. */
 const MIN_EVIDENCE = 6;
 /** Statistics say nothing about fewer distinct characters, however often they are repeated. */
 const MIN_VARIETY = 10;
@@ -19,9 +19,10 @@ const MIN_VARIETY = 10;
  * A few bytes of any code page are valid UTF-8 by chance. These hardly are: an accent within a Latin word,
  * a typographic apostrophe, an emoji, or a run of letters from another script.
  */
-const TELLING_UTF8 =
+const SURELY_UTF8 =
   /\xc3[\x80-\xbf](?:(?<=[a-z]..)|[a-z]{2})|\xe2\x80\x99[a-z]|\xf0\x9f[\x8c-\xab][\x80-\xbf]|(?:[\xce-\xd1\xd7-\xd9][\x80-\xbf]){8}|(?:[\xe0-\xed][\x80-\xbf]{2}){5}/g;
 
+/** The sample as one code page decodes it. */
 interface Reading {
   page: CodePage;
   text: string;
@@ -41,11 +42,12 @@ export function detectCodePage(bytes: Buffer, firstLine: number, { file, warn }:
   const readings = CODE_PAGES.map((page) => ({ page, text: iconv.decode(sample, page.name) }))
     .filter(({ page, text }) => !/[\ufffd\x80-\x9f]/.test(text) && page.oddShare(text) <= MAX_ODD_SHARE)
     .filter(({ text }, index, all) => all.findIndex((other) => other.text === text) === index);
-  const contenders = withoutLongShots(readings);
+  const contenders = plausibleReadings(readings);
   const chosen = contenders.length === 1 ? contenders[0] : clearFavourite(contenders, sample);
-  const isScant = sample.filter((byte) => byte > 0x7f).length < MIN_EVIDENCE && !/[A-Za-z]{3}/.test(chosen?.text ?? '');
+  const isTooShort =
+    sample.filter((byte) => byte > 0x7f).length < MIN_EVIDENCE && !/[A-Za-z]{3}/.test(chosen?.text ?? '');
 
-  if (!chosen || (isScant && chosen.page !== WESTERN)) {
+  if (!chosen || (isTooShort && chosen.page !== WESTERN)) {
     const choices = contenders.map(({ page, text }) => `${page.name} gives ${example(text)}`).join(', ');
     const cause = `the text is not UTF-8, and its encoding cannot be told for sure${choices && `: ${choices}`}`;
     throw refusal(file, line, `${cause}. Set input.encoding in the job file, or save the file as UTF-8.`);
@@ -60,7 +62,7 @@ export function refuseUtf8Lines(bytes: Buffer, firstLine: number, file: string):
   const isValid = (text: string): boolean => isUtf8(Buffer.from(text, 'latin1'));
   const wordAt = (at: number): string =>
     `${/[A-Za-z\x80-\xff]*$/.exec(raw.slice(Math.max(0, at - 30), at))}${/^[A-Za-z\x80-\xff]*/.exec(raw.slice(at, at + 300))}`;
-  const proof = Array.from(raw.matchAll(TELLING_UTF8), ({ index }) => wordAt(index)).find(isValid);
+  const proof = Array.from(raw.matchAll(SURELY_UTF8), ({ index }) => wordAt(index)).find(isValid);
   if (proof === undefined) return;
   const lines = raw.split(LINE_BREAK);
 
@@ -82,8 +84,11 @@ function sampleOf(raw: string): Buffer {
   return Buffer.from(end === -1 ? joined : joined.slice(0, SAMPLE_BYTES + end), 'latin1');
 }
 
-/** Among Latin code pages, only one that spells a single language better can challenge the most common. */
-function withoutLongShots(readings: Reading[]): Reading[] {
+/**
+ * Drops unlikely readings. Windows-1252 is by far the most common code page, so where it gives sensible text, another
+ * stays only if its accented letters fit a single language better.
+ */
+function plausibleReadings(readings: Reading[]): Reading[] {
   const western = readings.find(({ page }) => page === WESTERN);
   if (western) {
     const bar = Math.max(languageFit(western), MIN_LANGUAGE_FIT);
@@ -102,6 +107,7 @@ function languageFit({ page, text }: Reading): number {
   return Math.max(0, ...fits) / letters.length;
 }
 
+/** The reading that chardet's letter statistics prefer by a wide margin, if there is one. */
 function clearFavourite(readings: Reading[], sample: Buffer): Reading | undefined {
   const variety = ({ text }: Reading): number => new Set(text.match(/\P{ASCII}/gu)).size;
   if (readings.some((reading) => reading.page.alphabets.length === 0 && variety(reading) < MIN_VARIETY))

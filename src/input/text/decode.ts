@@ -1,6 +1,6 @@
 import { isAscii, isUtf8 } from 'node:buffer';
-import { excerpt, type ReaderOptions, refusal } from '../rows/batch.ts';
 import type { ByteReader } from '../rows/bytes.ts';
+import { excerpt, type ReaderOptions, refusal } from '../rows/reader.ts';
 import { countLineBreaks, startOfLine } from './lines.ts';
 
 export const BLOCK_BYTES = 64 * 1024;
@@ -51,7 +51,10 @@ export async function* decodeBlocks(
   }
 }
 
-/** What the first bytes or the job settle. A byte-order mark outranks the job, which may serve files of many kinds. */
+/**
+ * The encoding, if the first bytes or the job settle it. A byte-order mark outranks `input.encoding`, since one job may
+ * read files in several encodings.
+ */
 async function openingEncoding(bytes: ByteReader, { input, file }: ReaderOptions): Promise<string | undefined> {
   const head = await bytes.peek(BLOCK_BYTES);
   const [marked, mark] = BYTE_ORDER_MARKS.find(([, mark]) => mark.every((byte, at) => head[at] === byte)) ?? [];
@@ -75,19 +78,20 @@ async function openingEncoding(bytes: ByteReader, { input, file }: ReaderOptions
   return undefined;
 }
 
-/** In UTF-16, every separator and line break has a zero byte, and always on the same side. */
+/** Recognises UTF-16 without a byte-order mark. Its ASCII characters each have a zero byte, always on the same side. */
 function unmarkedUtf16(head: Buffer): string | undefined {
   if (!head.includes(0) || head.length % 2 === 1) return undefined;
-  const isWide = (text: string): boolean => {
+  const isUtf16 = (text: string): boolean => {
     const asciiUnits = text.length - text.replace(/[\t-~]/g, '').length;
-    // A line feed of one byte would pair up with its neighbour and be missing here. But such bytes are also
-    // halves of common Chinese characters, which come with other bytes that narrow text does not have.
+    // A file of one-byte characters loses its line breaks when it is read as UTF-16, so most of them must survive.
+    // Common Chinese characters in UTF-16 also hold the byte of a line feed, which spoils that count; but they come
+    // with control bytes, which one-byte text lacks.
     const lines = countLineBreaks(text);
     const hasItsLines = lines * 2 > countLineBreaks(head.toString('latin1')) || (lines > 0 && head.some(isControl));
     return !looksBinary(Buffer.from(text)) && (asciiUnits * 2 > text.length || hasItsLines);
   };
-  if (isWide(head.toString('utf16le'))) return 'utf-16le';
-  return isWide(Buffer.from(head).swap16().toString('utf16le')) ? 'utf-16be' : undefined;
+  if (isUtf16(head.toString('utf16le'))) return 'utf-16le';
+  return isUtf16(Buffer.from(head).swap16().toString('utf16le')) ? 'utf-16be' : undefined;
 }
 
 /** Text may hold the odd control character, and exports pad it with NULs, but it has few others. */

@@ -1,6 +1,6 @@
-import { type ReaderOptions, refusal } from '../rows/batch.ts';
 import type { ByteReader } from '../rows/bytes.ts';
 import { MAX_ROW_CHARACTERS, sizeText } from '../rows/limits.ts';
+import { type ReaderOptions, refusal } from '../rows/reader.ts';
 import { type BlockStart, decodeBlocks, type TextBlock } from './decode.ts';
 import { countLineBreaks } from './lines.ts';
 
@@ -33,13 +33,13 @@ export class TextReader {
   }
 
   /**
-   * Adds to the text, or returns false at the end of the file. It at least doubles, so a long row is not scanned anew
-   * for every block. `whyLong` is the format's likely cause of a row that passes the limit.
+   * Decodes more text, or returns false at the end of the file. The text at least doubles, so that a long row is not
+   * scanned again for every block. `longRowHint` ends the error for a row that passes the size limit.
    */
-  async extend(whyLong = 'Split it.'): Promise<boolean> {
+  async extend(longRowHint = 'Split it.'): Promise<boolean> {
     if (this.atEnd) return false;
     if (this.text.length > MAX_ROW_CHARACTERS) {
-      throw this.refusal(0, `this row is longer than the limit of ${sizeText(MAX_ROW_CHARACTERS)}. ${whyLong}`);
+      throw this.refusal(0, `this row is longer than the limit of ${sizeText(MAX_ROW_CHARACTERS)}. ${longRowHint}`);
     }
     const wanted = Math.min(this.text.length * 2, MAX_ROW_CHARACTERS);
     do {

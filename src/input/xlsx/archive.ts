@@ -3,8 +3,8 @@ import { promisify } from 'node:util';
 import { Parser } from 'saxen';
 import yauzl, { type Entry, type Options, type ZipFile } from 'yauzl';
 import { InvalidInputError, messageOf } from '../../errors.ts';
-import { refusal } from '../rows/batch.ts';
 import { MAX_ROW_CHARACTERS, sizeText } from '../rows/limits.ts';
+import { refusal } from '../rows/reader.ts';
 
 /** Tag names come without their namespace prefix. */
 export interface XmlListener {
@@ -13,7 +13,7 @@ export interface XmlListener {
   close?(tag: string): void;
 }
 
-/** The zip of XML files that a workbook is. */
+/** An xlsx file, which is a zip archive of XML files. */
 export class Archive {
   private constructor(
     private readonly zip: ZipFile,

@@ -1,9 +1,9 @@
 import { buffer } from 'node:stream/consumers';
 import type { ObjectInfo, ObjectStore } from '../../stores/object-store.ts';
 import { cellText } from '../../table/cell-text.ts';
-import { type Batch, excerpt, type ReaderOptions, refusal } from '../rows/batch.ts';
 import { columnNames, extentOf, findHeader, isFilled, SAMPLE_ROWS, warnOfDoubts } from '../rows/header.ts';
 import { MAX_XLSX_BYTES, sizeText } from '../rows/limits.ts';
+import { excerpt, type ParsedRows, type ReaderOptions, refusal } from '../rows/reader.ts';
 import { Archive } from './archive.ts';
 import { readSheet, type SheetRow } from './sheet.ts';
 import { readWorkbook } from './workbook.ts';
@@ -22,7 +22,7 @@ export async function* readXlsx(
   object: ObjectInfo,
   options: ReaderOptions,
   restart?: number,
-): AsyncGenerator<Batch> {
+): AsyncGenerator<ParsedRows> {
   const { file } = options;
   if (object.size > MAX_XLSX_BYTES) {
     throw refusal(file, undefined, `it is over the limit of ${sizeText(MAX_XLSX_BYTES)} for xlsx. Save it as CSV.`);

@@ -1,6 +1,6 @@
-import { type ReaderOptions, refusal } from '../rows/batch.ts';
 import { refuseTooManyColumns } from '../rows/header.ts';
 import { MAX_SHEET_BYTES } from '../rows/limits.ts';
+import { type ReaderOptions, refusal } from '../rows/reader.ts';
 import type { Archive, XmlListener } from './archive.ts';
 import { dateCell, numberCell, type TypedCell, typed } from './values.ts';
 import { CellText, type Workbook } from './workbook.ts';

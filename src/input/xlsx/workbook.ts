@@ -1,6 +1,6 @@
 import { posix } from 'node:path';
-import { refusal } from '../rows/batch.ts';
 import { MAX_SHARED_TEXT_BYTES } from '../rows/limits.ts';
+import { refusal } from '../rows/reader.ts';
 import { type Archive, decodeXml, type XmlListener } from './archive.ts';
 import { type NumberStyle, numberStyle } from './values.ts';
 
@@ -36,14 +36,14 @@ export async function readWorkbook(archive: Archive): Promise<Workbook> {
   const [sheet] = sheets;
   if (!sheet) throw refusal(archive.file, undefined, 'the workbook has no visible sheet. Unhide the one to read.');
 
-  const part = (name: string): string | undefined =>
+  const pathOf = (name: string): string | undefined =>
     links.find(({ type, path }) => type === name && archive.has(path))?.path;
-  const sharedText = await readSharedText(archive, part('sharedStrings'));
+  const sharedText = await readSharedText(archive, pathOf('sharedStrings'));
   return {
     sheet,
     otherSheets: sheets.length - 1,
     sharedText,
-    styles: await readStyles(archive, part('styles')),
+    styles: await readStyles(archive, pathOf('styles')),
     from1904,
   };
 }

@@ -29,7 +29,7 @@ export interface Leaf {
   maxRepetition: number;
 }
 
-/** A null has levels but no value. */
+/** One decoded data page. Every entry has a definition and a repetition level, but a null has no value. */
 export interface Page {
   definitions: Uint8Array;
   repetitions: Uint8Array;
@@ -227,7 +227,7 @@ async function createDecoder(): Promise<Decoder> {
   };
 }
 
-/** Without a `length`, the levels begin with theirs. */
+/** In a version 1 page no `length` is given, and the levels start with their length in four bytes. */
 function readLevels(reader: DataReader, count: number, highest: number, length?: number): Uint8Array {
   const { view, offset } = reader;
   const isPrefixed = length === undefined && highest > 0;
@@ -241,7 +241,10 @@ function readerOf(bytes: Uint8Array): DataReader {
   return { view: new DataView(bytes.buffer, bytes.byteOffset, bytes.length), offset: 0 };
 }
 
-/** One at a time: DuckDB writes pages of up to 100 MB, and a view of each value in one would take several times that. */
+/**
+ * Reads plain byte arrays one at a time. DuckDB writes pages of up to 100 MB, and views of all the values in such a
+ * page would take several times that.
+ */
 function byteArrays(bytes: Uint8Array): () => Uint8Array | undefined {
   const { view } = readerOf(bytes);
   let end = 0;

@@ -1,4 +1,5 @@
-// What other tools say about a column in the footer's key-value pairs, because Parquet's own schema cannot.
+// Arrow and GeoParquet describe types that Parquet's schema cannot express (durations, time zones, shapes) in the
+// footer's key-value pairs. This file reads and writes those pairs.
 import type { KeyValue } from 'hyparquet';
 import { scalarsOf, type TypedField } from '../../table/column-type.ts';
 
@@ -26,7 +27,7 @@ function withGeoTypes<Column extends TypedField>(columns: Column[], json: string
   return columns.map((column) => {
     const description = described.get(column.name);
     if (!description) return column;
-    // The bounds and the kinds of shapes are those of one file's rows.
+    // `bbox` and `geometry_types` describe this file's rows only, so they would be wrong for a part and are dropped.
     const { encoding, crs, edges, epoch } = description;
     return { ...column, type: { ...column.type, geo: { encoding, crs, edges, epoch, geometry_types: [] } } };
   });

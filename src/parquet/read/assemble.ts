@@ -24,8 +24,8 @@ export function assemble(layout: Layout, leafRows: LeafRows[], rowCount: number)
 function fieldReader(layout: Layout, cursors: Map<FileLeaf, Cursor>): () => unknown {
   const own = layout.leaves.map((leaf) => cursors.get(leaf) as Cursor);
   const first = own[0] as Cursor;
-  // A null or an empty list leaves one entry in every leaf beneath it.
-  const passesBelow = (level: number): boolean => {
+  // A null or an empty list has one entry in every leaf beneath it. If that is what comes next, this steps over it.
+  const skipIfAbsent = (level: number): boolean => {
     if ((first.definitions[first.entry] ?? 0) >= level) return false;
     for (const cursor of own) cursor.entry++;
     return true;
@@ -37,7 +37,7 @@ function fieldReader(layout: Layout, cursors: Map<FileLeaf, Cursor>): () => unkn
   if (!item) {
     const finish = type.kind === 'decimal' ? unscaledReader(type.precision) : undefined;
     return () => {
-      if (passesBelow(definedAt)) return null;
+      if (skipIfAbsent(definedAt)) return null;
       first.entry++;
       const value = first.values[first.value++];
       return type.kind === 'null' ? null : finish ? finish(value) : value;
@@ -45,9 +45,9 @@ function fieldReader(layout: Layout, cursors: Map<FileLeaf, Cursor>): () => unkn
   }
   if (items) {
     return () => {
-      if (passesBelow(definedAt)) return null;
+      if (skipIfAbsent(definedAt)) return null;
       const list: unknown[] = [];
-      if (passesBelow(items.definition)) return list;
+      if (skipIfAbsent(items.definition)) return list;
       do list.push(item.read());
       while (first.repetitions[first.entry] === items.repetition);
       if (type.kind === 'map' && list.some((entry) => (entry as { key: unknown }).key === null)) {
@@ -57,7 +57,7 @@ function fieldReader(layout: Layout, cursors: Map<FileLeaf, Cursor>): () => unkn
     };
   }
   return () => {
-    if (passesBelow(definedAt)) return null;
+    if (skipIfAbsent(definedAt)) return null;
     const struct: Record<string, unknown> = {};
     for (const { name, read } of children) setOwn(struct, name, read());
     return struct;

@@ -8,21 +8,27 @@ const HEADER_GUESSES = [1024, 64 * 1024, 64 * 1024 ** 2];
 
 export type ReadRange = (start: number, end: number) => Promise<Uint8Array>;
 
-/** Whole rows of a column of scalars. A null has levels but no value. */
+/**
+ * Some rows of a leaf, which is a column of scalars. Each value has a definition level (how deep its path is not null)
+ * and a repetition level (at which depth a list goes on). A null has levels but no value.
+ */
 export interface LeafRows {
   definitions: number[];
   repetitions: number[];
   values: unknown[];
 }
 
-export function chunkRange(chunk: ColumnMetaData): { start: number; end: number } {
+/** Where the pages of a column chunk lie in the file. That is Parquet's term for one leaf of one row group. */
+export function byteRange(columnChunk: ColumnMetaData): { start: number; end: number } {
   // Some writers give 0 for an offset that does not apply.
-  const offsets = [chunk.dictionary_page_offset, chunk.data_page_offset].map(Number).filter((offset) => offset > 0);
+  const offsets = [columnChunk.dictionary_page_offset, columnChunk.data_page_offset]
+    .map(Number)
+    .filter((offset) => offset > 0);
   const start = offsets.length > 0 ? Math.min(...offsets) : 0;
-  return { start, end: start + Number(chunk.total_compressed_size) };
+  return { start, end: start + Number(columnChunk.total_compressed_size) };
 }
 
-/** Goes once through one column of scalars in one row group, holding a page at a time. */
+/** Reads one leaf of one row group from start to end, holding one page at a time. */
 export class LeafReader {
   private position: number;
   private entriesLeft: number;
@@ -34,10 +40,10 @@ export class LeafReader {
     private readonly decoder: Decoder,
     private readonly read: ReadRange,
     private readonly leaf: Leaf,
-    private readonly chunk: ColumnMetaData,
+    private readonly columnChunk: ColumnMetaData,
   ) {
-    this.position = chunkRange(chunk).start;
-    this.entriesLeft = Number(chunk.num_values);
+    this.position = byteRange(columnChunk).start;
+    this.entriesLeft = Number(columnChunk.num_values);
   }
 
   async take(rowCount: number): Promise<LeafRows> {
@@ -100,11 +106,11 @@ export class LeafReader {
     const bytes = await this.read(start, this.position);
     if (bytes.length < header.compressed_page_size) throw new Error('a page runs past the end of the file');
     if (header.crc !== undefined && header.crc >>> 0 !== crc32(bytes)) throw new Error('a page fails its checksum');
-    await this.decoder.loadCodec(this.chunk.codec);
+    await this.decoder.loadCodec(this.columnChunk.codec);
     if (header.type === 'DICTIONARY_PAGE') {
-      this.dictionary = this.decoder.dictionary(header, bytes, this.leaf, this.chunk.codec);
+      this.dictionary = this.decoder.dictionary(header, bytes, this.leaf, this.columnChunk.codec);
     } else if (data) {
-      this.page = this.decoder.page(header, bytes, this.leaf, this.chunk.codec);
+      this.page = this.decoder.page(header, bytes, this.leaf, this.columnChunk.codec);
       const { nextValue } = this.page;
       if (data.encoding.endsWith('_DICTIONARY')) this.page.nextValue = () => this.dictionary[nextValue() as number];
       this.entry = 0;

@@ -3,15 +3,16 @@ import { type Decoder, loadDecoder } from '../encoding/hyparquet.ts';
 import { withFooterTypes } from '../footer/footer-types.ts';
 import { assemble } from './assemble.ts';
 import { ColumnError } from './column-error.ts';
-import { chunkRange, LeafReader, type LeafRows, type ReadRange } from './leaf-reader.ts';
+import { byteRange, LeafReader, type LeafRows, type ReadRange } from './leaf-reader.ts';
 import { type Layout, readLayouts } from './read-schema.ts';
 
 const TAIL_BYTES = 64 * 1024;
 const MAX_FOOTER_BYTES = 256 * 1024 ** 2;
 /** How much of a row group is fetched ahead of the decoder, for all its columns together. */
 const READ_AHEAD_BYTES = 16 * 1024 ** 2;
-const BATCH_BYTES = 1024 ** 2;
-const BATCH_ROWS = 1024;
+/** How much is decoded and yielded at a time. */
+const STEP_BYTES = 1024 ** 2;
+const STEP_ROWS = 1024;
 
 export interface ByteSource {
   size: number;
@@ -22,8 +23,8 @@ export interface ByteSource {
 export interface ParquetFile {
   columns: Layout[];
   rowCount: number;
-  /** The stored values of `columns` from row `start` on, a few rows at a time. Each page is decoded once. */
-  batches(columns: Layout[], start?: number): AsyncGenerator<unknown[][]>;
+  /** Yields the stored values of `columns`, an array for each, a few rows at a time from row `start` on. */
+  read(columns: Layout[], start?: number): AsyncGenerator<unknown[][]>;
 }
 
 export function bytesSource(bytes: Uint8Array): ByteSource {
@@ -37,7 +38,7 @@ export async function openParquet(source: ByteSource): Promise<ParquetFile> {
     columns: await withFooterTypes(readLayouts(metadata.schema), metadata.key_value_metadata),
     // Some writers leave the file's own count at 0.
     rowCount: metadata.row_groups.reduce((sum, group) => sum + Number(group.num_rows), 0),
-    async *batches(columns, start = 0) {
+    async *read(columns, start = 0) {
       let skip = start;
       for (const group of metadata.row_groups) {
         if (skip < group.num_rows) yield* readGroup(decoder, source, group, columns, skip);
@@ -70,8 +71,10 @@ async function* readGroup(
   columns: Layout[],
   skip: number,
 ): AsyncGenerator<unknown[][]> {
-  const chunks = columns.map((column) => column.leaves.map((leaf) => chunkOf(group, leaf.index, column.name)));
-  const ranges = chunks.flat().map(chunkRange);
+  const columnChunks = columns.map((column) =>
+    column.leaves.map((leaf) => columnChunkOf(group, leaf.index, column.name)),
+  );
+  const ranges = columnChunks.flat().map(byteRange);
   const first = ranges.reduce((start, range) => Math.min(start, range.start), source.size);
   const last = ranges.reduce((end, range) => Math.max(end, range.end), first);
   // A small row group takes one request. In a large one, each column reads ahead by its share.
@@ -80,19 +83,21 @@ async function* readGroup(
 
   const readers = columns.map((column, at) =>
     column.leaves.map((leaf, index) => {
-      const chunk = chunks[at]?.[index] as ColumnMetaData;
-      const { start, end } = chunkRange(chunk);
+      const columnChunk = columnChunks[at]?.[index] as ColumnMetaData;
+      const { start, end } = byteRange(columnChunk);
       const share = Math.ceil((READ_AHEAD_BYTES * (end - start)) / (last - first));
-      return new LeafReader(decoder, whole ?? readAhead(source, Math.max(share, TAIL_BYTES), end), leaf, chunk);
+      return new LeafReader(decoder, whole ?? readAhead(source, Math.max(share, TAIL_BYTES), end), leaf, columnChunk);
     }),
   );
 
   const rowCount = Number(group.num_rows);
-  const plainBytes = chunks.flat().reduce((sum, chunk) => sum + Number(chunk.total_uncompressed_size), 1);
-  const step = Math.max(1, Math.min(BATCH_ROWS, Math.floor((BATCH_BYTES * rowCount) / plainBytes)));
+  const plainBytes = columnChunks
+    .flat()
+    .reduce((sum, columnChunk) => sum + Number(columnChunk.total_uncompressed_size), 1);
+  const step = Math.max(1, Math.min(STEP_ROWS, Math.floor((STEP_BYTES * rowCount) / plainBytes)));
   for (let row = skip; row < rowCount; row += step) {
     const count = Math.min(step, rowCount - row);
-    const batch: unknown[][] = [];
+    const decoded: unknown[][] = [];
     for (const [at, column] of columns.entries()) {
       try {
         const leafRows: LeafRows[] = [];
@@ -100,21 +105,21 @@ async function* readGroup(
           if (row === skip) await reader.skip(skip);
           leafRows.push(await reader.take(count));
         }
-        batch.push(assemble(column, leafRows, count));
+        decoded.push(assemble(column, leafRows, count));
       } catch (error) {
         throw new ColumnError(column.name, error);
       }
     }
-    yield batch;
+    yield decoded;
   }
 }
 
-function chunkOf(group: RowGroup, index: number, column: string): ColumnMetaData {
-  const chunk = group.columns[index];
-  if (chunk?.crypto_metadata) throw new ColumnError(column, 'it is encrypted');
-  if (chunk?.file_path) throw new ColumnError(column, `its values are in another file, ${chunk.file_path}`);
-  if (!chunk?.meta_data) throw new ColumnError(column, 'a row group lacks it');
-  return chunk.meta_data;
+function columnChunkOf(group: RowGroup, index: number, column: string): ColumnMetaData {
+  const columnChunk = group.columns[index];
+  if (columnChunk?.crypto_metadata) throw new ColumnError(column, 'it is encrypted');
+  if (columnChunk?.file_path) throw new ColumnError(column, `its values are in another file, ${columnChunk.file_path}`);
+  if (!columnChunk?.meta_data) throw new ColumnError(column, 'a row group lacks it');
+  return columnChunk.meta_data;
 }
 
 /** Serves reads from a window of at least `length` bytes, which does not reach much past `limit`. */

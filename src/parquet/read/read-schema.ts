@@ -19,7 +19,7 @@ export interface Layout {
 }
 
 export interface FileLeaf extends Leaf {
-  /** The position of its chunk in a row group. */
+  /** Its position among the column chunks of a row group. */
   index: number;
   /** It has an annotation that is newer than rowcall. */
   unknownType: boolean;

@@ -9,11 +9,11 @@ import { repeatedGroup, scalarElement, schemaElements } from './write-schema.ts'
 const PARQUET_MAGIC = Buffer.from('PAR1');
 
 /** A page ends after about this many characters, bytes or list elements. */
-const PAGE_WEIGHT = 256 * 1024;
+const PAGE_SIZE = 256 * 1024;
 
 export interface ColumnData extends TypedField {
   values: unknown[];
-  /** Gives scalars their stored form, unless they have it already. */
+  /** Converts each scalar to its stored form. Left out when `values` are in that form already. */
   store?: (type: ScalarType) => (value: unknown) => unknown;
 }
 
@@ -40,7 +40,7 @@ interface LeafPages {
 export async function writeParquet(columns: ColumnData[], rowCount: number): Promise<Uint8Array> {
   const leaves = columns.flatMap(encodeColumn);
   let offset = PARQUET_MAGIC.length;
-  const chunks = leaves.map((leaf): ColumnChunk => {
+  const columnChunks = leaves.map((leaf): ColumnChunk => {
     const start = offset;
     for (const block of leaf.blocks) offset += block.length;
     return {
@@ -64,7 +64,7 @@ export async function writeParquet(columns: ColumnData[], rowCount: number): Pro
     schema: schemaElements(columns),
     key_value_metadata: await footerPairs(columns),
     num_rows: BigInt(rowCount),
-    row_groups: [{ columns: chunks, num_rows: BigInt(rowCount), total_byte_size: BigInt(plainSize) }],
+    row_groups: [{ columns: columnChunks, num_rows: BigInt(rowCount), total_byte_size: BigInt(plainSize) }],
   });
   return Buffer.concat([PARQUET_MAGIC, ...leaves.flatMap((leaf) => leaf.blocks), footer, PARQUET_MAGIC]);
 }
@@ -93,9 +93,9 @@ function encodeColumn(column: ColumnData): LeafPages[] {
 
 function pageEnd(values: unknown[], start: number): number {
   let end = start;
-  for (let weight = 0; weight < PAGE_WEIGHT && end < values.length; end++) {
+  for (let size = 0; size < PAGE_SIZE && end < values.length; end++) {
     const length = (values[end] as { length?: unknown } | null | undefined)?.length;
-    weight += 8 + (typeof length === 'number' && length > 0 ? length : 0);
+    size += 8 + (typeof length === 'number' && length > 0 ? length : 0);
   }
   return end;
 }

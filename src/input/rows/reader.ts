@@ -3,17 +3,17 @@ import type { Cell } from '../../table/value-type.ts';
 import type { CellType } from './cell-type.ts';
 import type { SplitOptions } from './source.ts';
 
-/** Some rows of a text file or a sheet, as many as its reader had at hand. */
-export interface Batch {
-  /** The columns seen so far. A later batch may add to them. */
+/** What the reader of a text file or a sheet yields: the rows that it has parsed since it last yielded. */
+export interface ParsedRows {
+  /** The columns seen so far. Later rows may add to them. */
   names: string[];
-  /** No later batch adds a name, and all cells are text. */
+  /** No later row can add a column, and all cells are text. */
   columnsAreFinal?: boolean;
   /** A row may be shorter than `names`. */
   rows: Cell[][];
   /** The type of each cell, unless the format has only text. */
   types?: CellType[][];
-  /** JSON from which the reader can start again, at this batch's first row. */
+  /** JSON from which the reader can start again at the first of these rows. */
   restart: unknown;
 }
 
@@ -22,11 +22,12 @@ export interface ReaderOptions extends Pick<SplitOptions, 'input' | 'referenced'
   file: string;
 }
 
+/** The error for a file that cannot be read, in the form `file:line: message`. */
 export function refusal(file: string, line: number | undefined, message: string): InvalidInputError {
   return new InvalidInputError(`${file}${line === undefined ? '' : `:${line}`}: ${message}`);
 }
 
-/** Enough of a text to find it by, on one line. */
+/** The start of a text, quoted on one line, so that a message can point to it. */
 export function excerpt(text: string): string {
   return JSON.stringify(text.length > 40 ? `${text.slice(0, 40)}…` : text);
 }
