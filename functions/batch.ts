@@ -8,8 +8,8 @@ const MAX_CANCEL_WAITS = 20;
 export const handler = stepHandler('batch', async (context, request, state) => {
   if (!state.execution.cancel) return advance(state, await batch(context, request, state.waits));
 
-  const result = context.job.mode === 'batch' ? await cancelBatches(context, request, state.waits) : undefined;
-  if (result?.status !== 'wait') return { ...state, status: 'stopped' };
+  const result = await cancelBatches(context, request, state.waits);
+  if (result.status !== 'wait') return { ...state, status: 'stopped' };
   if (state.waits < MAX_CANCEL_WAITS) return advance(state, result);
   return stop(state, 'Some batches had not stopped after ten minutes, and may still be billed. Cancel again.');
 });

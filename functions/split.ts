@@ -1,3 +1,4 @@
+import { needsBatchStep } from '../src/steps/batch/needed.ts';
 import { addRunNote } from '../src/steps/run-note.ts';
 import { split } from '../src/steps/split/split.ts';
 import { locate } from '../src/stores/aws/s3-client.ts';
@@ -17,7 +18,7 @@ export const handler = stepHandler('split', async (context, request, state) => {
   if (result.status !== 'ready') return advance(state, result);
   return {
     ...state,
-    status: context.job.mode === 'batch' ? 'batch' : 'done',
+    status: (await needsBatchStep(context, request)) ? 'batch' : 'done',
     chunkListKey: locate(result.chunkList).Key,
     workers: result.workers,
   };

@@ -48,7 +48,7 @@ export async function confirmCreate(context: BatchContext, record: BatchRecord, 
 export async function closeBatch(
   context: BatchContext,
   open: BatchRecord,
-  results: Pick<BatchRecord, 'paidUsd' | 'resultFiles'> = {},
+  results: Pick<BatchRecord, 'paidUsd' | 'answered' | 'resultFiles'> = {},
 ): Promise<void> {
   const record = open.stage === 'closed' ? open : await changeRecord(context, open, { stage: 'collected', ...results });
   if (record.stage !== 'collected') return;
@@ -82,7 +82,7 @@ async function collectIfEnded(context: BatchContext, record: BatchRecord): Promi
     const wrongIds = [...(record.wrongIds ?? []), id];
     return checkBatch(context, await changeRecord(context, record, { stage: 'intended', id: undefined, wrongIds }));
   }
-  await closeBatch(context, record, { paidUsd: collected.paidUsd, resultFiles });
+  await closeBatch(context, record, { paidUsd: collected.paidUsd, answered: collected.settled, resultFiles });
   if (state !== 'failed') return { state, answered: collected.settled, cause: collected.cause };
   const said = context.task.variables.scrub(problem ?? 'it gave no reason');
   return {

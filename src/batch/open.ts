@@ -1,6 +1,7 @@
 import { type Pricing, pricingFor } from '../budget/pricing.ts';
 import { InvalidInputError } from '../errors.ts';
 import { canonicalJson, digest } from '../hash.ts';
+import type { Job } from '../job/job.ts';
 import { ModelTask } from '../tasks/model/model-task.ts';
 import type { Task } from '../tasks/task.ts';
 import type { Context } from '../worker/context.ts';
@@ -11,22 +12,45 @@ import { BatchClient, type Readdress } from './apis/client.ts';
 import { geminiBatches, toNativeGemini } from './apis/gemini.ts';
 import { nativeParameters } from './apis/gemini-format.ts';
 import { openAiBatches } from './apis/openai.ts';
+import type { JobHashes } from './records.ts';
 
 /** A step's context, with the job's Batch API. */
 export interface BatchContext extends Context {
   task: ModelTask;
   api: BatchApi;
   pricing: Pricing;
-  /** Jobs with the same identity make the same keys, so each can read the other's results. */
-  identity: string;
 }
 
 /** Makes no call. Throws `InvalidInputError` if the job cannot run in batch mode. */
 export async function openBatches(context: Context, task: Task): Promise<BatchContext> {
   if (!(task instanceof ModelTask)) throw new InvalidInputError('Only prompt and embed jobs have batches.');
   const api = apiFor(context, task);
-  const identity = digest(canonicalJson(task.identity), 16);
-  return { ...context, task, api, identity, pricing: await pricingFor(context.job, task, 'batch') };
+  return { ...context, task, api, pricing: await pricingFor(context.job, task, 'batch') };
+}
+
+/** Like `openBatches`, for batches that exist already. It asks for nothing that only a new batch needs. */
+export function reopenBatches(context: Context, task: Task): Promise<BatchContext> {
+  const batch = context.job.batch ?? { roleArn: '', location: '' };
+  return openBatches({ ...context, job: { ...context.job, mode: 'batch', budget: undefined, batch } }, task);
+}
+
+/** What a batch's record remembers of the job, to be compared by the two functions below. */
+export function hashJob({ system, prompt, embed, dedupe, id }: Job, task: Task): JobHashes {
+  return {
+    identity: digest(canonicalJson(task.identity), 16),
+    templateHash: digest(canonicalJson({ system, prompt, embed, dedupe, id }), 16),
+  };
+}
+
+/** Whether the task reaches the batch, and reads its results, just as the one that submitted it would. */
+export function canRead(task: Task, record: JobHashes | undefined): boolean {
+  return record?.identity === digest(canonicalJson(task.identity), 16);
+}
+
+/** Whether the job would send for a row what the batch was sent. A record of 0.1.0 does not tell of its prompt. */
+export function asksTheSame(job: Job, task: Task, record: JobHashes): boolean {
+  const { templateHash } = hashJob(job, task);
+  return canRead(task, record) && (record.templateHash ?? templateHash) === templateHash;
 }
 
 function apiFor({ job, objects, clock }: Context, task: ModelTask): BatchApi {

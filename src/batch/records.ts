@@ -1,3 +1,5 @@
+import pMap from 'p-map';
+import { digest } from '../hash.ts';
 import { metadataFolder } from '../output/layout.ts';
 import type { WayName } from '../schema/answer-format.ts';
 import type { Versioned } from '../stores/documents.ts';
@@ -11,7 +13,7 @@ const OWNER_PREFIX = 'batch:';
 export const BATCH_LIFE_MS = 29 * 86_400_000;
 
 /** All that is needed to find, collect and settle a batch after any crash. It is stored as the note `batch:<name>`. */
-export interface BatchRecord extends Versioned, NewBatch, Submitter {
+export interface BatchRecord extends Versioned, NewBatch, Submitter, JobHashes, Partial<JobMarks> {
   /**
    * - `intended`: its create may or may not have happened.
    * - `submitted`: the provider has it, as `id`.
@@ -19,8 +21,6 @@ export interface BatchRecord extends Versioned, NewBatch, Submitter {
    * - `closed`: nothing is left to do.
    */
   stage: 'intended' | 'submitted' | 'collected' | 'closed';
-  /** That of the job which submitted it: see `BatchContext`. */
-  identity: string;
   /** The rows that were read to fill it, those found in the ledger included. Its error rate is a share of these. */
   scanned: number;
   worstUsd: number;
@@ -33,7 +33,28 @@ export interface BatchRecord extends Versioned, NewBatch, Submitter {
   cancelledAt?: number;
   isStopping?: true;
   paidUsd?: number;
+  /** How many rows it had finished when it ended. */
+  answered?: number;
   resultFiles?: string[];
+  /** It could not be collected, so the budget counts an assumed bill. */
+  isWrittenOff?: true;
+  /** Where the output is now, if it has left `out` since. */
+  movedTo?: string;
+}
+
+/** Hashes of the job that submitted a batch. */
+export interface JobHashes {
+  /** Of the provider, address, model, schema and parameters, which decide how results are reached and read. */
+  identity: string;
+  /** Of the prompt, and of what tells one row's key from another's. */
+  templateHash?: string;
+}
+
+/** Leads to the stored job, and tells whether its variables still have the values that they had. */
+export interface JobMarks {
+  jobKey: string;
+  addressHash: string;
+  keyHash?: string;
 }
 
 /** The output, the run and the command or execution that submitted a batch. */
@@ -42,7 +63,11 @@ export interface Submitter {
   outputId: string;
   run: string;
   request: string;
+  /** A hash of the versions of the request's input files. */
+  sourcesHash?: string;
 }
+
+type Output = Pick<Submitter, 'out' | 'outputId'>;
 
 /** For each key of a batch, the row that shows its cost. It is a file in the output, being too large for a note. */
 export interface ChargedRows extends Versioned {
@@ -73,8 +98,8 @@ export function keyIn(name: string, rowId: unknown): string | undefined {
   return typeof rowId === 'string' && rowId.endsWith(suffix) ? rowId.slice(0, -suffix.length) : undefined;
 }
 
-export function chargedRowsFile({ out, name }: BatchRecord): string {
-  return joinUri(metadataFolder(out, 'batches'), `${name}.json`);
+export function chargedRowsFile({ out, movedTo = out, name }: BatchRecord): string {
+  return joinUri(metadataFolder(movedTo, 'batches'), `${name}.json`);
 }
 
 export function readRecord(quota: QuotaStore, name: string): Promise<BatchRecord | undefined> {
@@ -102,19 +127,42 @@ export async function closeRecord(context: QuotaContext, record: BatchRecord): P
   await changeRecord(context, record, { stage: 'closed' });
 }
 
-/** The names of an output's open batches, or of one of its runs'. */
-export async function openBatchNames(quota: QuotaStore, outputId: string, run?: string): Promise<string[]> {
-  const { runs = {} } = (await readNote<OpenBatches>(quota, `batches:${outputId}`)) ?? {};
-  return Object.keys(runs).filter((name) => run === undefined || runs[name] === run);
+/** The names of a run's open batches. */
+export async function batchesOfRun(quota: QuotaStore, outputId: string, run: string): Promise<string[]> {
+  const { runs = {} } = (await readNote<OpenBatches>(quota, listById(outputId))) ?? {};
+  return Object.keys(runs).filter((name) => runs[name] === run);
+}
+
+/** The names of an output's open batches, and of those of a deleted output that was at the same place. */
+export async function batchesOfOutput(quota: QuotaStore, output: Output): Promise<string[]> {
+  const lists = await Promise.all(listsOf(output).map((list) => readNote<OpenBatches>(quota, list)));
+  return [...new Set(lists.flatMap((list) => Object.keys(list?.runs ?? {})))];
+}
+
+/** The records of `batchesOfOutput`. If the output has been moved, they are told where it is now. */
+export async function readBatchesOfOutput(context: QuotaContext, output: Output): Promise<BatchRecord[]> {
+  const read = async (name: string): Promise<BatchRecord[]> => {
+    const record = await readRecord(context.quota, name);
+    if (!record) return [];
+    const hasMoved = record.outputId === output.outputId && (record.movedTo ?? record.out) !== output.out;
+    return [hasMoved ? await changeRecord(context, record, { movedTo: output.out }) : record];
+  };
+  return (await pMap(await batchesOfOutput(context.quota, output), read, { concurrency: 16 })).flat();
+}
+
+const listById = (outputId: string): string => `batches:${outputId}`;
+
+/** A batch is listed under its output's id, which survives a move, and under its place, which survives a deletion. */
+function listsOf({ out, outputId }: Output): string[] {
+  return [listById(outputId), `batches-at:${digest(out, 16)}`];
 }
 
 async function changeOpenBatches(
   context: QuotaContext,
-  { outputId }: Submitter,
+  output: Output,
   change: (runs: OpenBatches['runs']) => OpenBatches['runs'],
 ): Promise<void> {
-  await updateNote<OpenBatches>(context, `batches:${outputId}`, (note) => ({
-    format: 1,
-    runs: change(note?.runs ?? {}),
-  }));
+  for (const list of listsOf(output)) {
+    await updateNote<OpenBatches>(context, list, (note) => ({ format: 1, runs: change(note?.runs ?? {}) }));
+  }
 }

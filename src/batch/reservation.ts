@@ -1,7 +1,7 @@
 import { type Account, accountAt, accountName, heldByOthers, report, spentUnder } from '../budget/spend.ts';
-import { readNote, updateNote } from '../stores/notes.ts';
+import { type QuotaContext, readNote, updateNote } from '../stores/notes.ts';
 import type { BatchContext } from './open.ts';
-import { BATCH_LIFE_MS, type BatchRecord, ownerOf } from './records.ts';
+import { BATCH_LIFE_MS, type BatchRecord, changeRecord, ownerOf } from './records.ts';
 
 // A batch reserves money as a worker does, by a lease in the output's account. Its lease covers the worst case of all
 // its rows, and lasts until the batch is collected.
@@ -38,4 +38,20 @@ export async function settleBudget(context: BatchContext, { name, outputId, paid
     report(account, ownerOf(name), { reported: paidUsd, held: 0, until: now });
     return account;
   });
+}
+
+/**
+ * Counts `usd` as spent in place of the reservation of a batch that could not be collected. The batch and its lease stay
+ * open, so that a run which does collect it corrects the account to the real bill.
+ */
+export async function writeOff(context: QuotaContext, record: BatchRecord, usd: number): Promise<void> {
+  const owner = ownerOf(record.name);
+  await updateNote<Account>(context, accountName(record.outputId), (stored) => {
+    const now = context.clock.now();
+    const account = accountAt(stored, now);
+    const { until = 0 } = account.leases[owner] ?? {};
+    if (until > now) report(account, owner, { reported: usd, held: 0, until });
+    return account;
+  });
+  await changeRecord(context, record, { isWrittenOff: true });
 }

@@ -4,7 +4,7 @@ import { BatchApiError } from './apis/client.ts';
 import { closeBatch, confirmCreate } from './check.ts';
 import { takeCreateLock } from './create-lock.ts';
 import type { Draft } from './draft.ts';
-import type { BatchContext } from './open.ts';
+import { type BatchContext, hashJob } from './open.ts';
 import {
   addRecord,
   BATCH_LIFE_MS,
@@ -15,6 +15,7 @@ import {
   type Submitter,
 } from './records.ts';
 import { reserveBudget } from './reservation.ts';
+import { storeJob } from './stored-job.ts';
 
 const CREATE_TIMEOUT_MS = 60_000;
 
@@ -31,8 +32,9 @@ export async function submitBatch(
   submitter: Submitter,
   draft: Draft,
 ): Promise<'submitted' | 'full' | 'preempted' | BatchApiError> {
-  const { api, objects, clock, identity } = context;
+  const { api, objects, clock } = context;
   const { name, lines, scanned, worstUsd } = draft;
+  const jobMarks = await storeJob(context, name);
   const file = await api.upload?.(name, lines);
 
   const createdAt = clock.now();
@@ -41,7 +43,8 @@ export async function submitBatch(
     format: 1,
     stage: 'intended',
     name,
-    identity,
+    ...hashJob(context.job, context.task),
+    ...jobMarks,
     ...submitter,
     rows: lines.length,
     scanned,

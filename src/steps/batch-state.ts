@@ -15,6 +15,8 @@ export interface BatchState extends Versioned {
   /** How many passes have submitted something. */
   passes: number;
   pass: Pass;
+  /** The batches that earlier runs had left pending and that are not settled yet. Undefined until they have been listed. */
+  earlier?: EarlierBatch[];
   /** Other runs' batches that hold rows or money which this one needs. */
   awaited: string[];
   /** Where each of this request's open batches began, to go back to if it does not run. */
@@ -33,6 +35,15 @@ export interface BatchState extends Versioned {
   open: { batches: number; rows: number; answered: number };
 }
 
+export interface EarlierBatch {
+  name: string;
+  run: string;
+  /** A batch of the same job runs to its end, since its answers are still wanted. Any other is cancelled. */
+  action: 'cancel' | 'collect';
+  /** Polls in a row at which the provider failed. */
+  failedPolls: number;
+}
+
 /** One pass over the run's rows, which submits those that the ledger lacks. */
 export interface Pass {
   /** The next row to read. Null once the pass has read them all. */
@@ -44,7 +55,7 @@ export interface Pass {
   leftoverRows: number;
 }
 
-export function newState(startedAt: number, maxRows: number): BatchState {
+export function newState(startedAt: number): BatchState {
   const open = { batches: 0, rows: 0, answered: 0 };
   return {
     format: 1,
@@ -53,7 +64,7 @@ export function newState(startedAt: number, maxRows: number): BatchState {
     pass: newPass(),
     awaited: [],
     origins: {},
-    maxRows,
+    maxRows: Number.MAX_SAFE_INTEGER,
     collectedRows: 0,
     open,
   };
@@ -99,6 +110,7 @@ export async function writeBatchState(objects: ObjectStore, request: RunRequest,
 export interface BatchProgress {
   answered: number;
   detail: string;
+  isCancelling?: boolean;
 }
 
 /** Undefined before the step has run, and once it is done. */
@@ -107,8 +119,13 @@ export async function readBatchProgress(objects: ObjectStore, request: RunReques
   if (!state) return undefined;
   const { batches, rows, answered } = state.open;
   const open = `${batches} batch${batches === 1 ? '' : 'es'} of ${formatCount(rows)} requests at the provider`;
-  const details = [batches > 0 ? open : 'no batch pending'];
+  const details = batches > 0 ? [open] : [];
+  const earlier = state.earlier ?? [];
+  const isCancelling = earlier.some(({ action }) => action === 'cancel');
+  if (isCancelling) details.push("cancelling an earlier run's batches");
+  else if (earlier.length > 0 && batches === 0) details.push("waiting for an earlier run's batches");
+  if (details.length === 0) details.push('no batch pending');
   if (state.fullSince !== undefined) details.push("waiting for room in the provider's queue");
   if (state.failing) details.push('the Batch API is not answering');
-  return { answered: state.collectedRows + answered, detail: details.join(', ') };
+  return { answered: state.collectedRows + answered, detail: details.join(', '), isCancelling };
 }

@@ -178,17 +178,16 @@ describe('the budget', () => {
   });
 
   test('counts a pending batch of an earlier version of the job', async () => {
-    const { run, submitAndLeave, simulator } = await batchRig({
+    const { run, submitAndLeave, skip, simulator } = await batchRig({
       ...priced,
       job: { ...job, budget: 201 },
-      batchMs: 1e9,
+      batchMs: 10 * 3_600_000,
     });
     await submitAndLeave();
-    const summary = await run({ job: { params: { temperature: 0 } } });
-    expect(summary).toMatchObject({
-      status: 'paused',
-      cause: expect.stringMatching(/\$200.00 more is held by batches/),
-    });
-    expect(simulator.bill().batches).toBe(1);
+    skip(9 * 3_600_000);
+    simulator.configure({ batchMs: 0 });
+    const summary = await run({ job: { params: { temperature: 0 }, budget: 100 } });
+    expect(summary).toMatchObject({ status: 'paused', cause: expect.stringMatching(/\$100.00 is reached: \$99.00/) });
+    expect(simulator.bill().billed).toBe(99);
   });
 });

@@ -1,10 +1,13 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, vi } from 'vitest';
+import { accountName } from '../../src/budget/spend.ts';
 import { systemClock } from '../../src/clock.ts';
 import { resolveJob } from '../../src/job/resolve.ts';
+import { readManifest } from '../../src/output/manifest.ts';
 import { withLocalContext } from '../../src/steps/local/context.ts';
 import { newRunId, runSteps } from '../../src/steps/local/run.ts';
+import { readNote } from '../../src/stores/notes.ts';
 import { withBucketIn } from '../support/bucket-in-folder.ts';
 import { query } from '../support/duckdb.ts';
 import { scratchFolder } from '../support/scratch.ts';
@@ -73,7 +76,7 @@ export async function batchRig({ provider = 'openai', rows = 200, text, job: job
     ...jobKeys,
   };
   const warnings = [];
-  const secrets = { key: KEY };
+  const secrets = { key: KEY, variables: {} };
 
   /** `onWait` is called at each of the step's waits. */
   async function withContext({ job, signal, onWait }, action) {
@@ -95,7 +98,7 @@ export async function batchRig({ provider = 'openai', rows = 200, text, job: job
         hasWorker = !owner.startsWith('batch:');
         return lease(owner, ...rest);
       };
-      const get = async (name) => (name.endsWith('API_KEY') ? secrets.key : undefined);
+      const get = async (name) => secrets.variables[name] ?? (name.endsWith('API_KEY') ? secrets.key : undefined);
       return action({ ...context, objects, clock, secrets: { get, refresh: async () => true, place: 'in the test' } });
     });
   }
@@ -118,5 +121,27 @@ export async function batchRig({ provider = 'openai', rows = 200, text, job: job
     expect(summary.status).toBe('interrupted');
   }
 
-  return { folder, input, out, simulator, objects, warnings, secrets, skip, withContext, request, run, submitAndLeave };
+  /** What the output's budget counts as spent, and what it holds for pending batches. */
+  const account = (at = out) =>
+    withContext({}, async ({ quota }) => {
+      const { total, leases } = await readNote(quota, accountName((await readManifest(objects, at)).id));
+      return { total, held: Object.values(leases).reduce((sum, { held }) => sum + held, 0) };
+    });
+
+  return {
+    account,
+    state,
+    folder,
+    input,
+    out,
+    simulator,
+    objects,
+    warnings,
+    secrets,
+    skip,
+    withContext,
+    request,
+    run,
+    submitAndLeave,
+  };
 }

@@ -1,17 +1,18 @@
 import { BatchApiError } from '../../batch/apis/client.ts';
-import { cancelBatch } from '../../batch/cancel.ts';
 import { openBatches } from '../../batch/open.ts';
-import { openBatchNames, readRecord } from '../../batch/records.ts';
-import { EnvironmentError, InvalidInputError } from '../../errors.ts';
+import { batchesOfRun } from '../../batch/records.ts';
 import { readDocument } from '../../stores/documents.ts';
 import { type Context, withTask } from '../../worker/context.ts';
 import { batchStateFile, newState, readBatchState, writeBatchState } from '../batch-state.ts';
 import type { RunRequest, StepResult } from '../request.ts';
 import { addRunNote, pauseRun, readRunNote } from '../run-note.ts';
 import { type Plan, planFile, readChunkList, readPlan } from '../work-files.ts';
+import { cancelEach } from './cancel-each.ts';
 import { collectEnded } from './collect-ended.ts';
+import { findEarlierBatches, type Step, settleEarlierBatches } from './earlier.ts';
 import { fillQueue } from './fill-queue.ts';
 import { noteFailures, type Poll, type PollResult } from './poll.ts';
+import { stopWatching, watchRuns } from './watch.ts';
 
 /** Caps the wait at about a minute while the API fails, so that a run pauses after many tries and not six unlucky ones. */
 const WAITS_WHILE_FAILING = 16;
@@ -22,35 +23,26 @@ export function waitAfter(waits: number): StepResult & { status: 'wait' } {
 }
 
 /**
- * The step between `split` and the map in batch mode. It fills the ledger through the provider's Batch API, so that
- * the map only writes parts. `waits` counts how often in a row it has returned `wait`. Repeating it is harmless.
+ * The step between `split` and the map. It deals with the batches that earlier runs have left pending on the output.
+ * In batch mode it then fills the ledger through the provider's Batch API, so that the map only writes parts.
+ * `waits` counts how often in a row it has returned `wait`. Repeating it is harmless.
  */
 export async function batch(context: Context, request: RunRequest, waits: number): Promise<StepResult> {
+  const result = await pollOnce(context, request, waits);
+  if (result.status === 'done' || result.status === 'paused') await stopWatching(context, request);
+  return result;
+}
+
+async function pollOnce(context: Context, request: RunRequest, waits: number): Promise<StepResult> {
   const { objects, quota, clock } = context;
   if ((await readRunNote(quota, request)).pause !== undefined) return { status: 'paused' };
-  const [plan, pointers] = await Promise.all([readPlan(objects, request), readChunkList(objects, request)]);
+  const plan = await readPlan(objects, request);
 
   return withTask(context, async (task) => {
-    const batches = await openBatches(context, task);
-    const { minRows, maxRows } = batches.api.limits;
     const startedAt = clock.now();
-    const state = (await readBatchState(objects, request)) ?? newState(startedAt, maxRows);
-    if (state.way) batches.task.codec.format?.resume(state.way);
-    const result = await advance({
-      context: batches,
-      request,
-      plan,
-      pointers,
-      state,
-      startedAt,
-      open: new Map(),
-      anyEnded: false,
-    });
-
+    const state = (await readBatchState(objects, request)) ?? newState(startedAt);
+    const result = await advance({ context, task, request, plan, state, startedAt });
     if (result === 'done') {
-      const { leftoverRows } = state.pass;
-      const note = `${leftoverRows} rows were called in sync mode, at its price, as a batch needs at least ${minRows}.`;
-      if (leftoverRows > 0) await addRunNote(quota, request, note);
       await objects.remove([batchStateFile(request)]);
       return { status: 'done' };
     }
@@ -62,7 +54,36 @@ export async function batch(context: Context, request: RunRequest, waits: number
   });
 }
 
-async function advance(poll: Poll): Promise<PollResult> {
+async function advance(step: Step): Promise<PollResult> {
+  const { context, request, plan, state } = step;
+  state.earlier ??= await findEarlierBatches(step);
+  await watchRuns(context, request, [plan.run, ...state.earlier.map(({ run }) => run)]);
+
+  // Cancelling comes first, because it frees the money and the rows that this run may need.
+  if (state.earlier.some(({ action }) => action === 'cancel')) {
+    return (await settleEarlierBatches(step, 'cancel')) > 0 ? 'wait' : 'more';
+  }
+  const result = context.job.mode === 'batch' ? await pollOwnBatches(step) : 'done';
+  const left = await settleEarlierBatches(step, 'collect');
+  return result === 'done' && left > 0 ? 'wait' : result;
+}
+
+async function pollOwnBatches({ context, task, request, plan, state, startedAt }: Step): Promise<PollResult> {
+  const [batches, pointers] = await Promise.all([openBatches(context, task), readChunkList(context.objects, request)]);
+  if (pointers.length === 0) state.pass.position = null;
+  if (state.way) batches.task.codec.format?.resume(state.way);
+  const poll: Poll = { context: batches, request, plan, pointers, state, startedAt, open: new Map(), anyEnded: false };
+  const result = await collectAndSubmit(poll);
+
+  const { leftoverRows } = state.pass;
+  if (result === 'done' && leftoverRows > 0) {
+    const note = `${leftoverRows} rows were called in sync mode, at its price, as a batch needs at least ${batches.api.limits.minRows}.`;
+    await addRunNote(context.quota, request, note);
+  }
+  return result;
+}
+
+async function collectAndSubmit(poll: Poll): Promise<PollResult> {
   let result: PollResult = 'wait';
   try {
     result = (await collectEnded(poll)) ?? (await fillQueue(poll));
@@ -82,31 +103,6 @@ async function advance(poll: Poll): Promise<PollResult> {
 /** A step like `batch`, which cancels the run's pending batches and is done once their finished rows are recorded. */
 export async function cancelBatches(context: Context, request: RunRequest, waits = 0): Promise<StepResult> {
   const plan = await readDocument<Plan>(context.objects, planFile(request));
-  const names = plan ? await openBatchNames(context.quota, plan.outputId, plan.run) : [];
+  const names = plan ? await batchesOfRun(context.quota, plan.outputId, plan.run) : [];
   return (await cancelEach(context, names)).length === 0 ? { status: 'done' } : waitAfter(waits);
-}
-
-/** Returns the names of those that have not stopped yet. */
-export function cancelEach(context: Context, names: string[]): Promise<string[]> {
-  return withTask(context, async (task) => {
-    const batches = await openBatches(context, task);
-    const stopping: string[] = [];
-    let strays = 0;
-    for (const name of names) {
-      const record = await readRecord(context.quota, name);
-      if (record?.identity !== batches.identity) strays++;
-      else if (!(await cancelBatch(batches, record).catch(explain))) stopping.push(name);
-    }
-    if (strays > 0)
-      throw new InvalidInputError(
-        `${strays} of the pending batches were submitted with another model, endpoint, schema, maxTokens or params. Cancel them with that version of the job.`,
-      );
-    return stopping;
-  });
-}
-
-function explain(error: unknown): never {
-  throw error instanceof BatchApiError
-    ? new EnvironmentError(`The batches could not be cancelled. ${error.message}`)
-    : error;
 }

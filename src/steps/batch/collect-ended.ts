@@ -1,6 +1,7 @@
 import { BatchApiError } from '../../batch/apis/client.ts';
 import { type BatchCheck, checkBatch, isOpen } from '../../batch/check.ts';
-import { type BatchRecord, openBatchNames, readRecord } from '../../batch/records.ts';
+import { canRead } from '../../batch/open.ts';
+import { type BatchRecord, batchesOfRun, readRecord } from '../../batch/records.ts';
 import type { Pass, Position } from '../batch-state.ts';
 import { readRunNote } from '../run-note.ts';
 import { hasUsedTime, noteFullQueue, openIn, type Poll, type PollResult } from './poll.ts';
@@ -8,13 +9,13 @@ import { hasUsedTime, noteFullQueue, openIn, type Poll, type PollResult } from '
 /** Checks each batch that the run is waiting for, and collects those that have ended. */
 export async function collectEnded(poll: Poll): Promise<PollResult | undefined> {
   const { context, plan, state } = poll;
-  const own = await openBatchNames(context.quota, plan.outputId, plan.run);
+  const own = await batchesOfRun(context.quota, plan.outputId, plan.run);
   let pause: string | undefined;
   let refusedRows = 0;
   for (const name of new Set([...own, ...Object.keys(state.origins), ...state.awaited])) {
     if (poll.anyEnded && hasUsedTime(poll, 0.5)) return pause ? { pause } : 'more';
     const record = await readRecord(context.quota, name);
-    if (record?.identity === context.identity) {
+    if (record && canRead(context.task, record)) {
       const check = await checkOne(poll, record);
       if (isOpen(check)) {
         poll.open.set(name, { ...check, rows: record.rows });

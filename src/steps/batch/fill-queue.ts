@@ -2,6 +2,7 @@ import { BatchApiError } from '../../batch/apis/client.ts';
 import { giveUp } from '../../batch/attempts.ts';
 import { isCreateLockFree } from '../../batch/create-lock.ts';
 import { Draft } from '../../batch/draft.ts';
+import { canRead } from '../../batch/open.ts';
 import { batchOwning, readRecord } from '../../batch/records.ts';
 import { freeUsd, readAccount } from '../../batch/reservation.ts';
 import { submitBatch } from '../../batch/submit.ts';
@@ -9,7 +10,7 @@ import { budgetReached, type Cap } from '../../budget/spend.ts';
 import { newPass, type Position } from '../batch-state.ts';
 import { readRunNote } from '../run-note.ts';
 import { hasUsedTime, noteFullQueue, openIn, type Poll, type PollResult } from './poll.ts';
-import { rowBlocks } from './rows.ts';
+import { hashSources, rowBlocks } from './rows.ts';
 
 /** Gemini's limit, and few enough to check at every poll. */
 const MAX_OPEN_BATCHES = 100;
@@ -72,9 +73,10 @@ async function fillAndSubmit(poll: Poll, draft: Draft, origin: Position): Promis
   const { pause } = await readRunNote(context.quota, request);
   if (pause !== undefined) return { pause };
 
+  const sourcesHash = await hashSources(context.objects, request);
   const result = await submitBatch(
     context,
-    { out: request.out, outputId: plan.outputId, run: plan.run, request: request.id },
+    { out: request.out, outputId: plan.outputId, run: plan.run, request: request.id, sourcesHash },
     draft,
   );
   if (result === 'full' || result === 'preempted') {
@@ -108,20 +110,20 @@ async function fill(poll: Poll, draft: Draft, origin: Position, maxUsd: number):
 
 /** Waits if a batch or a worker holds a reservation, since most of a worst case comes back. Otherwise pauses. */
 async function whenOutOfBudget(poll: Poll, tooLittleUsd: number): Promise<PollResult> {
-  const { quota, job, identity } = poll.context;
+  const { quota, job, task } = poll.context;
   const account = await readAccount(poll.context, poll.plan.outputId);
   if (freeUsd(poll.context, account) > tooLittleUsd) return 'wait';
   let strayUsd = 0;
   for (const [owner, { held }] of Object.entries(account.leases)) {
     if (held === 0) continue;
     const name = batchOwning(owner);
-    if (!name || (await readRecord(quota, name))?.identity === identity) {
+    if (!name || canRead(task, await readRecord(quota, name))) {
       awaitOwners(poll, [owner]);
       return 'wait';
     }
     strayUsd += held;
   }
-  const stray = ` Up to $${strayUsd.toFixed(2)} more is held by batches of another version of the job; collect or cancel them with that version.`;
+  const stray = ` Up to $${strayUsd.toFixed(2)} more is held by batches of another version of the job; the next run cancels them.`;
   return { pause: budgetReached(job.budget as Cap, account) + (strayUsd > 0 ? stray : '') };
 }
 

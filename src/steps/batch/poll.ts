@@ -1,6 +1,7 @@
 import type { BatchApiError } from '../../batch/apis/client.ts';
 import type { BatchCheck } from '../../batch/check.ts';
 import type { BatchContext } from '../../batch/open.ts';
+import type { Context } from '../../worker/context.ts';
 import type { BatchState } from '../batch-state.ts';
 import type { ChunkPointer, RunRequest } from '../request.ts';
 import type { Plan } from '../work-files.ts';
@@ -28,7 +29,7 @@ export interface Poll {
 export type PollResult = 'done' | 'more' | 'wait' | { pause: string };
 
 /** Whether this share of the time to the deadline is gone, or the step has been asked to return. */
-export function hasUsedTime({ context, startedAt }: Poll, share: number): boolean {
+export function hasUsedTime({ context, startedAt }: { context: Context; startedAt: number }, share: number): boolean {
   const { clock, deadline = Infinity, signal } = context;
   return signal?.aborted === true || clock.now() - startedAt >= share * (deadline - startedAt);
 }

@@ -1,10 +1,12 @@
 import type { Candidate } from '../../batch/draft.ts';
 import type { BatchContext } from '../../batch/open.ts';
+import { digest } from '../../hash.ts';
+import type { ObjectStore } from '../../stores/object-store.ts';
 import { payerOf } from '../../worker/answer-rows.ts';
 import type { Position } from '../batch-state.ts';
 import { openPointer } from '../open-chunk.ts';
 import type { ChunkPointer, RunRequest } from '../request.ts';
-import type { Plan } from '../work-files.ts';
+import { type Plan, sourcesFile } from '../work-files.ts';
 
 const BLOCK = 1000;
 
@@ -39,4 +41,9 @@ export async function* rowBlocks(
       yield { candidates, next: start + BLOCK < rows.length ? [chunk, start + BLOCK] : [chunk + 1, 0] };
     }
   }
+}
+
+/** Changes when the request has other rows than an earlier one, as after an edit of the input or under `--limit`. */
+export async function hashSources(objects: ObjectStore, request: RunRequest): Promise<string> {
+  return digest(new TextDecoder().decode((await objects.get(sourcesFile(request)))?.bytes), 12);
 }

@@ -7,6 +7,7 @@ import type { Summary } from '../../output/summary.ts';
 import { countRow } from '../../output/tally.ts';
 import { toUri } from '../../stores/uri.ts';
 import type { Context } from '../../worker/context.ts';
+import { needsBatchStep } from '../batch/needed.ts';
 import { finish } from '../finish/finish.ts';
 import { batchProgressOf, type Progress, progressOf } from '../progress.ts';
 import { checkLimit, type RunRequest } from '../request.ts';
@@ -90,8 +91,8 @@ export async function runSteps(
     const { status } = await split({ ...context, onRead: (rows) => (rowsRead += rows) }, request);
     if (status === 'ready') {
       const [plan, pointers] = await Promise.all([readPlan(objects, request), readChunkList(objects, request)]);
-      let goesOn = pointers.length > 0;
-      if (goesOn && context.job.mode === 'batch') {
+      let goesOn = true;
+      if (await needsBatchStep(context, request)) {
         const { fillLedger } = await import('./batch-loop.ts');
         goesOn = await fillLedger(context, request, (news) => {
           progress = () => batchProgressOf(plan, news);
@@ -99,7 +100,8 @@ export async function runSteps(
       }
       const tally = { ...plan.before };
       progress = () => progressOf('calling', plan.rows, tally);
-      if (goesOn) await workChunks(context, request, plan, pointers, { onResult: (result) => countRow(tally, result) });
+      if (goesOn && pointers.length > 0)
+        await workChunks(context, request, plan, pointers, { onResult: (result) => countRow(tally, result) });
       onProgress?.(progress());
     }
   } catch (error) {
