@@ -7,6 +7,7 @@ export default defineConfig({
     // Only there to end a hang, so a slow machine must not reach them.
     testTimeout: 300_000,
     hookTimeout: 300_000,
+    tags: [{ name: 'slow', description: 'Left out of npm run test:quick' }],
     maxWorkers: 3,
     maxConcurrency: 8,
     env: {

@@ -41,7 +41,7 @@ describe('what is submitted', () => {
     expect(sizes).toEqual([30]);
   });
 
-  test("a batch is cut at the provider's limit in bytes", async () => {
+  test("a batch is cut at the provider's limit in bytes", { tags: ['slow'] }, async () => {
     const { sizes, batchScript } = watchSizes();
     const { run, simulator } = await batchRig({ rows: 21, job: { system: 'é'.repeat(5_000_000) }, batchScript });
     expect(await run()).toMatchObject({ ok: 21 });

@@ -65,7 +65,7 @@ describe('input tokens, against another implementation of the tokenizer', () => 
     },
   );
 
-  test('a sample of an input whose rows grow toward its end, with a few giants', async () => {
+  test('a sample of an input whose rows grow toward its end, with a few giants', { tags: ['slow'] }, async () => {
     const lengthOf = (row) => (row % 20_000 === 0 ? 10_000 : row > 55_000 ? 12 : 1);
     const texts = rowsUpTo(60_000, (row) => `${row} <|endoftext|>${' and so on'.repeat(lengthOf(row))}`);
     expect(await errorOn('sampled', texts)).toBeLessThan(0.02);

@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test } from 'vitest';
 import { readOutput } from '../support/duckdb.ts';
 import { csvOf, until, workbench } from '../support/runs.ts';
 
@@ -118,6 +118,12 @@ describe('a budget', () => {
     await until(() => spent(bench) > 2);
     child.kill('SIGKILL');
     await ended;
+    // The next run waits up to 30 s for the dead worker's share of the budget. Only the end of that wait is real.
+    const realNow = Date.now;
+    Date.now = () => realNow() + 28_000;
+    onTestFinished(() => {
+      Date.now = realNow;
+    });
     expect(await bench.run(job)).toMatchObject({ status: 'paused' });
     expect(spent(bench)).toBeLessThanOrEqual(5);
     expect(spent(bench)).toBeGreaterThan(4);

@@ -94,9 +94,11 @@ test.each([
 ])(
   '%s that dies at any write of a file is finished by the next, and never shows a row twice',
   async (_, replacing) => {
+    // A fixed concurrency spares each of these many runs the limiter's slow start.
+    const job = { limits };
     for (let writes = 0, died = true; died; writes++) {
       const bench = await workbench(replacing ? 503 : 504);
-      if (replacing) await bench.run();
+      if (replacing) await bench.run(job);
       bench.write('rows.csv', csvOf(504));
 
       died = false;
@@ -108,7 +110,7 @@ test.each([
         work: join(bench.out, '_rowcall/work'),
         maxWorkers: 1,
       };
-      await withLocalContext(resolveJob(bench.jobWith()), { state: bench.state }, (context) => {
+      await withLocalContext(resolveJob(bench.jobWith(job)), { state: bench.state }, (context) => {
         for (const method of ['put', 'copy', 'remove']) {
           const real = context.objects[method].bind(context.objects);
           context.objects[method] = async (...args) => {
@@ -123,7 +125,7 @@ test.each([
       if (writes > 0 && bench.parts().length > 0) {
         expect(await readOutput(bench.out, '(count(*) - count(DISTINCT id))::int AS twice')).toEqual([{ twice: 0 }]);
       }
-      expect(await bench.run()).toMatchObject({ status: 'finished', ok: 504 });
+      expect(await bench.run(job)).toMatchObject({ status: 'finished', ok: 504 });
       await bench.expectWhole(504);
       expect(bench.simulator.bill().billed).toBe(504);
     }

@@ -84,7 +84,7 @@ describe.each(bothSides())('the ledger on %s', (_, open) => {
     }
   });
 
-  test('behaves like a map of keys under any sequence of steps', async () => {
+  test('behaves like a map of keys under any sequence of steps', { tags: ['slow'] }, async () => {
     const ledgers = await workers(3);
     const step = fc.record({
       action: fc.constantFrom('claim', 'claim', 'reclaim', 'record', 'release', 'renew', 'end'),

@@ -2,6 +2,7 @@ import { spawnSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import { chromium } from 'playwright-core';
+import { needs } from './quick.ts';
 
 const NAMES = ['chromium', 'chromium-browser', 'google-chrome', 'google-chrome-stable'];
 
@@ -26,6 +27,7 @@ export const NO_CHROMIUM = 'Chromium is not on PATH and could not be installed: 
 
 /** Undefined where there is no Chromium and none can be installed. */
 export async function launchChromium() {
+  needs('Chromium');
   const executablePath = process.env.CHROMIUM_PATH ?? onPath(NAMES) ?? installWithApt();
   // Playwright's own flags already turn off background networking, updates and sync.
   return executablePath && chromium.launch({ executablePath, args: ['--disable-gpu', '--disable-quic'] });

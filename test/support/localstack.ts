@@ -2,6 +2,7 @@ import { get } from 'node:http';
 import { text } from 'node:stream/consumers';
 import { inject } from 'vitest';
 import { clientEnvironment } from '../../localstack/start.ts';
+import { needs } from './quick.ts';
 
 /** Give this to the hook that asks for LocalStack: the first use installs it. */
 export const LOCALSTACK_TIMEOUT_MS = 600_000;
@@ -18,6 +19,7 @@ export async function sharedLocalStack() {
 }
 
 export async function sharedService(name) {
+  needs('LocalStack');
   // Unlike fetch, this waits for longer than five minutes.
   const response = await new Promise((resolve, reject) => {
     get(`${inject('sharedServices')}/${name}`, { agent: false }, resolve).on('error', reject);
