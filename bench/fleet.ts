@@ -33,7 +33,7 @@ export async function runFleet(
   const work = (context: Context, share: string[]): Promise<void> =>
     withTask(context, (task) =>
       withWorker(context, task, { run: 'fleet', outputId: 'fleet', workers }, async (worker) => {
-        const reader = await bindRows(context.job, task, [columnOf('message', 'text')], 'rows');
+        const reader = await bindRows(context.job, task, [columnOf('message', 'text')], { uri: 'rows' });
         const rows = share.map((message) => ({ message }));
         const { results } = await answerRows(worker, { rows, reader, source: 'rows', firstRow: 1, promptVersion: '' });
         if (results.some((result) => result?.status !== 'ok')) throw new Error('A row of the fleet was not answered.');

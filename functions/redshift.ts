@@ -71,8 +71,8 @@ async function answer(
   const results = await withTask(patient, async (task) => {
     await task.check();
     const columns = names.map((name) => columnOf(name, 'text'));
-    const batch = { rows, source, firstRow: 1, promptVersion: promptVersionOf(job, task) };
-    const reader = await bindRows(job, task, columns, source);
+    const batch = { rows, source, firstRow: 1, promptVersion: promptVersionOf(job, task.sent) };
+    const reader = await bindRows(job, task, columns, { uri: source });
     return withWorker(patient, task, { run, outputId, workers: 1 }, async (worker) => {
       const { results } = await answerRows(worker, { ...batch, reader });
       if (!results.includes(undefined)) return results;

@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import pMap from 'p-map';
 import type { Claim } from '../stores/ledger.ts';
+import { claimCalls } from '../worker/claims.ts';
 import { decodeEntry, isWorthRetrying } from '../worker/entry.ts';
 import type { Question } from '../worker/question.ts';
 import type { BatchContext } from './open.ts';
@@ -9,7 +10,7 @@ import { ownerOf, rowIdOf } from './records.ts';
 /** Covers filling and uploading a batch. Where the ledger cannot see a process die, the step's deadline ends it sooner. */
 const DRAFT_LEASE_MS = 6 * 3_600_000;
 
-export type Candidate = Pick<Question, 'key' | 'request' | 'payer' | 'retryFailure'>;
+export type Candidate = Pick<Question, 'key' | 'oldKey' | 'request' | 'payer' | 'retryFailure'>;
 
 /** A batch that is being filled. Until it is submitted, its claims end with this process. */
 export class Draft {
@@ -47,9 +48,9 @@ export class Draft {
     const { lookup } = await task.route();
     const misses = await this.claimMisses(candidates);
     for (const [index, miss] of misses.entries()) {
-      const line = api.line(rowIdOf(this.name, miss.key), task.codec.encode([miss.request], lookup));
+      const line = api.line(rowIdOf(this.name, miss.key), task.codec.encode([miss.request.content], lookup));
       const bytes = this.bytes + Buffer.byteLength(line) + 1;
-      const worstUsd = this.worstUsd + pricing.worstCase([task.inputText(miss.request)]);
+      const worstUsd = this.worstUsd + pricing.worstCase(miss.request.size);
       const isFull = this.lines.length >= maxRows || (bytes > api.limits.maxBytes && this.lines.length > 0);
       if (isFull || worstUsd > maxUsd) {
         this.isShortOfFunds = !isFull;
@@ -75,7 +76,7 @@ export class Draft {
       if (!firsts.has(candidate.key) && !this.payers.has(candidate.key)) firsts.set(candidate.key, candidate);
     }
     const distinct = [...firsts.values()];
-    const claims = await ledger.claim([...firsts.keys()], this.#owner, clock.now());
+    const claims = await claimCalls(ledger, distinct, { owner: this.#owner, run: this.#run, now: clock.now() });
     const stale = claims.flatMap((claim, index) =>
       claim.state === 'recorded' &&
       isWorthRetrying(decodeEntry(claim.entry), this.#run, (distinct[index] as T).retryFailure)

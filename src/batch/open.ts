@@ -37,14 +37,14 @@ export function reopenBatches(context: Context, task: Task): Promise<BatchContex
 /** What a batch's record remembers of the job, to be compared by the two functions below. */
 export function hashJob({ system, prompt, embed, dedupe, id }: Job, task: Task): JobHashes {
   return {
-    identity: digest(canonicalJson(task.identity), 16),
+    identity: digest(canonicalJson(task.sent.settings), 16),
     templateHash: digest(canonicalJson({ system, prompt, embed, dedupe, id }), 16),
   };
 }
 
 /** Whether the task reaches the batch, and reads its results, just as the one that submitted it would. */
 export function canRead(task: Task, record: JobHashes | undefined): boolean {
-  return record?.identity === digest(canonicalJson(task.identity), 16);
+  return record?.identity === digest(canonicalJson(task.sent.settings), 16);
 }
 
 /** Whether the job would send for a row what the batch was sent. A record of 0.1.0 does not tell of its prompt. */

@@ -1,14 +1,14 @@
 import { InvalidInputError } from '../errors.ts';
 import type { Job } from '../job/job.ts';
-import { mostTokens } from '../quota/tokens.ts';
 import { priceFor } from '../tasks/model/price.ts';
+import type { Size } from '../tasks/request.ts';
 import type { Task, Usage } from '../tasks/task.ts';
 
 export interface Pricing {
   /** Null when it is unknown. */
   costOf(usage: Usage | undefined): number | null;
-  /** The most that a call with these inputs can cost; 0 when that is unknown. */
-  worstCase(texts: string[]): number;
+  /** The most that a call of this size can cost; 0 when that is unknown. */
+  worstCase(size: Size): number;
 }
 
 /** Throws if the job has a budget that could not be kept. */
@@ -27,8 +27,7 @@ export async function pricingFor(job: Job, task: Task, mode: Job['mode'] = 'sync
   }
   return {
     costOf: (usage) => (usage && (price?.(usage, mode) ?? usage.costUsd)) ?? null,
-    worstCase(texts) {
-      const inputTokens = texts.reduce((sum, text) => sum + mostTokens(text), 0);
+    worstCase({ mostTokens: inputTokens }) {
       const usage = { inputTokens, outputTokens: maxOutputTokens ?? 0 };
       // Writing to a provider's prompt cache can cost more than plain input.
       return price ? Math.max(price(usage, mode), price({ ...usage, cacheWriteTokens: inputTokens }, mode)) : 0;

@@ -3,6 +3,7 @@ import type { Pricing } from '../budget/pricing.ts';
 import type { Clock } from '../clock.ts';
 import type { Concurrency } from '../quota/concurrency.ts';
 import { LATE_MS, type Limiter } from '../quota/limiter.ts';
+import type { Size } from '../tasks/request.ts';
 import type { Call, Reply, Task } from '../tasks/task.ts';
 import type { Health, Sending } from './health.ts';
 import type { Stop } from './stop.ts';
@@ -33,19 +34,18 @@ export interface Exchange {
 export async function sendOnce(
   parts: SenderParts,
   calls: Call[],
-  texts: string[],
-  tokens: number,
+  size: Size,
   onSend: () => void,
 ): Promise<Exchange | undefined> {
   const { task, clock, stop, concurrency, limiter, budget, health } = parts;
-  const worstUsd = budget.capped ? (await parts.pricing()).worstCase(texts) : 0;
+  const worstUsd = budget.capped ? (await parts.pricing()).worstCase(size) : 0;
   // The slot comes first, because a kill forfeits the money that is reserved, even for calls that were only queueing.
-  const early = stop.reason ? undefined : await limiter.take(tokens);
+  const early = stop.reason ? undefined : await limiter.take(size.roughTokens);
   if (!early || !(await budget.reserve(worstUsd))) return undefined;
 
   let paidUsd = 0;
   try {
-    const slot = budget.capped && clock.now() - early.sentAt > LATE_MS ? await limiter.take(tokens) : early;
+    const slot = budget.capped && clock.now() - early.sentAt > LATE_MS ? await limiter.take(size.roughTokens) : early;
     if (!slot || stop.reason) return undefined;
 
     onSend();
@@ -61,7 +61,7 @@ export async function sendOnce(
     const pricing = await parts.pricing();
     const costUsd = isBilled(reply) ? pricing.costOf(reply.usage) : 0;
     // A hard cap has to assume the worst of a call whose bill is unknown.
-    paidUsd = costUsd === null || mayBeBilled(reply) ? pricing.worstCase(texts) : costUsd;
+    paidUsd = costUsd === null || mayBeBilled(reply) ? pricing.worstCase(size) : costUsd;
     return { reply, sending, latencyMs, costUsd };
   } finally {
     budget.settle(worstUsd, paidUsd);

@@ -11,7 +11,9 @@ import { readNote } from '../stores/notes.ts';
 import { promptVersionOf } from '../tasks/key.ts';
 import { type Price, priceFor } from '../tasks/model/price.ts';
 import { targetOf } from '../tasks/model/providers/presets.ts';
+import { type Tokenizer, tokenizerFor } from '../tasks/model/tokenizer.ts';
 import type { Rates, Task } from '../tasks/task.ts';
+import { lookUpCalls } from '../worker/claims.ts';
 import { type Context, withTask } from '../worker/context.ts';
 import { decodeEntry } from '../worker/entry.ts';
 import { bindRows } from '../worker/row-reader.ts';
@@ -26,7 +28,6 @@ import {
   type Range,
 } from './forecast.ts';
 import { RequestSample, type SampledRequest } from './request-sample.ts';
-import { type Tokenizer, tokenizerFor } from './tokenizer.ts';
 
 const MIN_ANSWERS_TO_CALIBRATE = 10;
 /** Assumed for the AWS overhead: a worker's time for a row when no quota slows it, and sizes of unseen answers. */
@@ -88,15 +89,15 @@ export async function estimate(options: EstimateOptions): Promise<Estimate> {
 
 async function survey(context: Context, task: Task, options: EstimateOptions): Promise<Survey> {
   const found: Survey = { request: null, rows: 0, skipped: 0, error: 0, chunks: 0, sample: new RequestSample() };
-  const chunks = scanInput(context, options, (...source) => bindRows(context.job, task, ...source));
+  const chunks = scanInput(context, task, options, (...source) => bindRows(context.job, task, ...source));
   for await (const { chunk, firstRow, bound: reader } of chunks) {
     found.chunks++;
     found.rows += chunk.rowCount;
     for (const [index, row] of (await chunk.rows(reader.columns)).entries()) {
-      const reading = reader.read(row, firstRow + index);
+      const reading = await reader.read(row, firstRow + index);
       if ('key' in reading) {
-        found.request ??= context.job.module ? reading.request : readable(reading.request);
-        found.sample.add(reading.key, task.inputText(reading.request));
+        found.request ??= context.job.module ? reading.request.content : readable(reading.request.content);
+        found.sample.add(reading);
       } else found['skip' in reading ? 'skipped' : 'error']++;
     }
   }
@@ -114,10 +115,10 @@ async function forecast(context: Context, task: Task, { sample, chunks, ...found
   const { job, ledger, quota } = context;
   const sampled = sample.requests();
   const [entries, tokenizer, price, typical, pace] = await Promise.all([
-    ledger.lookUp(sampled.map(({ key }) => key)),
+    lookUpCalls(ledger, sampled),
     job.http || job.module ? undefined : tokenizerFor(job),
     priceFor(job),
-    readTypicalCall(quota, promptVersionOf(job, task)),
+    readTypicalCall(quota, promptVersionOf(job, task.sent)),
     readNote<Pace>(quota, bucketName(job, task)),
   ]);
   const misses = sampled.filter((_, at) => entries[at] === undefined);
@@ -126,7 +127,7 @@ async function forecast(context: Context, task: Task, { sample, chunks, ...found
 
   const ratio = tokenizer && !tokenizer.isModelsOwn ? calibration(tokenizer, sampled, entries) : undefined;
   const tokensOf = (request: SampledRequest): number =>
-    tokenizer ? (tokenizer.count(request) + tokenizer.framing) * (ratio ?? 1) : 0;
+    tokenizer ? (tokenizer.count(request.excerpt) + tokenizer.framing) * (ratio ?? 1) : 0;
   const { maxRequests, maxTextBytes } = task.group;
   const fullCalls = Math.max(requests / maxRequests, weighted(misses, ({ bytes }) => bytes) / maxTextBytes);
   const purchases: Purchases = {
@@ -197,7 +198,7 @@ function calibration(
     if (!entry?.inputTokens || entry.attempts > 1) continue;
     answers++;
     reported += entry.inputTokens;
-    counted += tokenizer.count(request) + tokenizer.framing;
+    counted += tokenizer.count(request.excerpt) + tokenizer.framing;
   }
   return answers >= MIN_ANSWERS_TO_CALIBRATE ? reported / counted : undefined;
 }

@@ -1,13 +1,13 @@
+import type { Excerpt } from '../tasks/request.ts';
+import type { KeyedCall } from '../worker/row-reader.ts';
+
 const MAX_REQUESTS = 20_000;
 const MAX_CHARACTERS = 16_000_000;
 /** Makes short requests about equally likely to be drawn, whatever their length. */
 const BASE_SIZE = 200;
-const EXCERPT = { pieces: 10, characters: 400 };
 
-export interface SampledRequest {
-  key: string;
-  /** The request's text, or evenly spaced pieces of a long one. */
-  excerpt: string;
+export interface SampledRequest extends Pick<KeyedCall, 'key' | 'oldKey'> {
+  excerpt: Excerpt;
   bytes: number;
   /** How many of the input's distinct requests it stands for. */
   weight: number;
@@ -33,9 +33,9 @@ export class RequestSample {
     return this.#threshold === 0;
   }
 
-  add(key: string, text: string): void {
+  add({ key, oldKey, request }: KeyedCall): void {
     this.#rows++;
-    const bytes = Buffer.byteLength(text);
+    const { bytes } = request.size;
     const priority = ((BASE_SIZE + bytes) * 2 ** 48) / (Number.parseInt(key.slice(0, 12), 16) + 1);
     if (priority <= this.#threshold) return;
     const known = this.#kept.get(key);
@@ -43,9 +43,9 @@ export class RequestSample {
       known.rows++;
       return;
     }
-    const excerpt = excerptOf(text);
-    this.#kept.set(key, { key, excerpt, bytes, priority, rows: 1 });
-    this.#characters += excerpt.length;
+    const excerpt = request.excerpt();
+    this.#kept.set(key, { key, oldKey, excerpt, bytes, priority, rows: 1 });
+    this.#characters += excerpt.text.length;
     if (this.#kept.size > MAX_REQUESTS || this.#characters > MAX_CHARACTERS) this.#halve();
   }
 
@@ -55,24 +55,21 @@ export class RequestSample {
     // The known number of rows corrects the sampling error. A wider gap is no such error, but a much repeated request.
     const correction = this.#rows / kept.reduce((rows, one) => rows + weightOf(one) * one.rows, 0);
     const scale = Math.abs(correction - 1) < 4 / Math.sqrt(kept.length) ? correction : 1;
-    return kept.map((one) => ({ key: one.key, excerpt: one.excerpt, bytes: one.bytes, weight: weightOf(one) * scale }));
+    return kept.map((one) => ({
+      key: one.key,
+      oldKey: one.oldKey,
+      excerpt: one.excerpt,
+      bytes: one.bytes,
+      weight: weightOf(one) * scale,
+    }));
   }
 
   #halve(): void {
     const kept = [...this.#kept.values()].sort((a, b) => a.priority - b.priority);
     for (const { key, excerpt, priority } of kept.slice(0, kept.length / 2)) {
       this.#kept.delete(key);
-      this.#characters -= excerpt.length;
+      this.#characters -= excerpt.text.length;
       this.#threshold = priority;
     }
   }
-}
-
-function excerptOf(text: string): string {
-  const { pieces, characters } = EXCERPT;
-  if (text.length <= pieces * characters) return text;
-  const startOf = (piece: number): number => Math.floor(((piece + 0.5) * text.length) / pieces - characters / 2);
-  return Array.from({ length: pieces }, (_, piece) => text.substring(startOf(piece), startOf(piece) + characters)).join(
-    '',
-  );
 }

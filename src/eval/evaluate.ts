@@ -12,7 +12,7 @@ import { promptVersionOf } from '../tasks/key.ts';
 import type { Task } from '../tasks/task.ts';
 import { answerRows, type RowBatch } from '../worker/answer-rows.ts';
 import { type Context, withTask } from '../worker/context.ts';
-import { bindRows, type RowReader } from '../worker/row-reader.ts';
+import { bindRows, type RowReader, type RowSource } from '../worker/row-reader.ts';
 import { withWorker } from '../worker/worker.ts';
 import { fieldReader, isBlank } from './labels.ts';
 import { type LabelledRow, type Score, scoreRows } from './score.ts';
@@ -73,20 +73,18 @@ export async function evaluate(options: EvaluateOptions): Promise<Evaluation> {
 }
 
 async function readLabelled(context: Context, task: Task, options: EvaluateOptions): Promise<LabelledBatch[]> {
-  const bind = async (
-    columns: Column[],
-    uri: string,
-    table?: string,
-  ): Promise<{ reader: RowReader; labelColumns: string[] }> => {
+  const bind = async (columns: Column[], source: RowSource): Promise<{ reader: RowReader; labelColumns: string[] }> => {
     const names = columns.map(({ name }) => name);
-    const labelColumns = Object.values(options.expect).map((column) => matchColumn(column, names, uri, '--expect'));
-    return { reader: await bindRows(context.job, task, columns, uri, table), labelColumns };
+    const labelColumns = Object.values(options.expect).map((column) =>
+      matchColumn(column, names, source.uri, '--expect'),
+    );
+    return { reader: await bindRows(context.job, task, columns, source), labelColumns };
   };
 
   const batches: LabelledBatch[] = [];
   const leaked = new Set<string>();
   let count = 0;
-  for await (const { uri, chunk, firstRow, bound } of scanInput(context, options, bind)) {
+  for await (const { uri, chunk, firstRow, bound } of scanInput(context, task, options, bind)) {
     count += chunk.rowCount;
     if (count > MAX_ROWS) throw new InvalidInputError(`${uri}: eval takes up to 200,000 rows. Give --limit.`);
     const { reader, labelColumns } = bound;
@@ -126,7 +124,7 @@ async function answerAll(
 
   // A budget caps each evaluation on its own.
   const run = newRunId();
-  const shared = { promptVersion: promptVersionOf(context.job, task), retryFailures: retryFailed, onResult };
+  const shared = { promptVersion: promptVersionOf(context.job, task.sent), retryFailures: retryFailed, onResult };
   const { answers, reason } = await withWorker(context, task, { run, outputId: run, workers: 1 }, async (worker) => ({
     answers: await Promise.all(batches.map((batch) => answerRows(worker, { ...batch, ...shared }))),
     reason: worker.stop.reason,

@@ -56,6 +56,10 @@ export const jobSchema = z.strictObject({
     .regex(/^[A-Za-z_]\w*$/, 'must be the name of a variable, such as OPENAI_API_KEY, and not the key itself')
     .optional()
     .describe("The variable that holds the API key. Default: the provider's usual one."),
+  secrets: z
+    .array(text.regex(/^[A-Za-z_]\w*$/, 'must be the name of a variable, such as GATEWAY_PIN, and not its value'))
+    .optional()
+    .describe('Variables that are credentials although nothing else says so. Changing one buys nothing again.'),
 
   prompt: text.optional().describe('Sent to the model once per row. {{column}} inserts a value.'),
   system: text.optional().describe('The system prompt.'),

@@ -3,21 +3,9 @@ import type { Rates, TokenRule, Usage } from '../tasks/task.ts';
 /** What a call takes from each dimension of a quota. */
 export type Demand = Required<Rates>;
 
-/** The role markers around a message. */
-const FRAMING_TOKENS = 8;
 const ASSUMED_OUTPUT_TOKENS = 256;
 /** About how many replies the learned figures remember. */
 const MEMORY = 50;
-
-/** A first guess: four ASCII characters make a token, and a character of another script about half a token to one. */
-export function roughTokens(text: string): number {
-  return FRAMING_TOKENS + text.length / 4 + (Buffer.byteLength(text) - text.length) * 0.375;
-}
-
-/** No tokenizer makes more than a token of a byte, and the margin covers what a provider adds around the text. */
-export function mostTokens(text: string): number {
-  return 8 * FRAMING_TOKENS + Buffer.byteLength(text);
-}
 
 /** Predicts what the provider will count for a call, and learns from what it reports. */
 export class TokenMeter {

@@ -87,10 +87,10 @@ export class Answers {
     const columns = Object.keys(rows[0] ?? {}).map((name) => columnOf(name, 'null'));
     const batch = {
       rows,
-      reader: await bindRows(context.job, task, columns, `ai_query('${target}') of query ${outputId}`),
+      reader: await bindRows(context.job, task, columns, { uri: `ai_query('${target}') of query ${outputId}` }),
       source: 'sql',
       firstRow: this.asked + 1,
-      promptVersion: promptVersionOf(context.job, task),
+      promptVersion: promptVersionOf(context.job, task.sent),
       retryFailures: retryFailed,
       onResult: (result: RowResult) => countRow(this.tally, result),
     };

@@ -42,7 +42,7 @@ export async function openPointer(
   if (!index || !stored) throw missingWorkFile(chunkFile(request, pointer));
 
   const chunk = await openChunk(stored.bytes);
-  const reader = await bindRows(job, task, index.columns, index.uri, index.table);
+  const reader = await bindRows(job, task, index.columns, index);
   const known: RowResult[] = [];
   for (const result of await keptResults(objects, request.out, plan, pointer, version)) {
     const position = result.meta.row - pointer.firstRow;

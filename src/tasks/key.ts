@@ -1,23 +1,37 @@
 import { canonicalJson, digest } from '../hash.ts';
 import type { Job } from '../job/job.ts';
-import type { Task } from './task.ts';
+import type { Request } from './request.ts';
+import type { Sent } from './sent.ts';
 
 /** Raising this makes every stored answer miss. */
 const KEY_VERSION = 1;
 
-/** Makes a job's ledger keys: 128 bits of a hash of all that decides an answer. `rowId` is given when dedupe is off. */
-export function keyMaker(task: Task): (request: unknown, rowId?: string) => string {
-  const prefix = digest(canonicalJson([KEY_VERSION, task.identity]), 32);
-  return (request, rowId) =>
-    digest(`${prefix}${JSON.stringify(request)}${rowId === undefined ? '' : `\n${rowId}`}`, 32);
+/** Makes the ledger key of a request. `rowId` tells identical requests apart, where the job has `dedupe` off. */
+export type KeyMaker = (request: Request, rowId?: string) => string;
+
+/** A key is 128 bits of a hash of all that is sent. */
+export function keyMaker(sent: Sent): KeyMaker {
+  const prefix = digest(canonicalJson([KEY_VERSION, sent.settings, ...addedSince010(sent)]), 32);
+  return ({ content }, rowId) =>
+    digest(`${prefix}${JSON.stringify(content)}${rowId === undefined ? '' : `\n${rowId}`}`, 32);
 }
 
-/** Changes when the job would give some row another key, result column or fate, and at no other time. */
-export function promptVersionOf(job: Job, task: Task): string {
-  const { prompt, system, embed, http, dedupe, id, where, column, input } = job;
-  const request = http && { method: http.method, url: http.url, headers: http.headers, body: http.body };
-  return digest(
-    canonicalJson([task.identity, { prompt, system, embed, request, dedupe, id, where, column, input }]),
-    12,
-  );
+/** Names the job in `prompt_version`. It changes when some row would get another key, result column or fate. */
+export function promptVersionOf({ dedupe, id, where, column, input }: Job, sent: Sent): string {
+  const rest = { ...sent.templates, dedupe, id, where, column, input };
+  return digest(canonicalJson([sent.settings, rest, ...addedSince010(sent)]), 12);
+}
+
+/** What rowcall 0.1.0 took a job to send. Its keys and versions left out variables' values and the order of fields. */
+export function asIn010(sent: Sent): Sent {
+  return { ...sent, variables: {}, fieldOrder: [] };
+}
+
+export function differsFrom010(sent: Sent): boolean {
+  return addedSince010(sent).length > 0;
+}
+
+/** Empty for most jobs, whose keys and versions are therefore the ones that 0.1.0 stored. */
+function addedSince010({ variables, fieldOrder }: Sent): unknown[] {
+  return Object.keys(variables).length + fieldOrder.length > 0 ? [variables, fieldOrder] : [];
 }

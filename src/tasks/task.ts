@@ -2,14 +2,17 @@ import type { Network } from '../net/transport.ts';
 import type { Secrets } from '../stores/secrets.ts';
 import type { RowError } from '../table/row-result.ts';
 import type { Row, ValueType } from '../table/value-type.ts';
+import type { Request } from './request.ts';
+import type { Sent } from './sent.ts';
 
 /**
  * What a job does with a row: a prompt, an embedding, an HTTP request or a function.
  * A task makes one attempt and says what happened. Retries, quota, budget and the ledger are the engine's.
  */
-export interface Task<Request = unknown> {
-  /** Hashed into every key: all that decides an answer besides the request. JSON, without secrets or wire dialect. */
-  readonly identity: unknown;
+export interface Task<Content = unknown> {
+  readonly sent: Sent;
+  /** Its requests change something, and must not be sent twice. Such a task takes one request in a call. */
+  readonly writes?: boolean;
   readonly resultType: ValueType;
   /** The name under which jobs share a quota unless they choose one: endpoint and model. */
   readonly quotaName: string;
@@ -21,27 +24,27 @@ export interface Task<Request = unknown> {
   /** Calls in flight to begin with, and at most, when the job sets no `concurrency`. */
   readonly concurrency?: { initial: number; max?: number };
   /** Matches the job's placeholders to a source's columns, or throws `InvalidInputError`. */
-  bind(columns: string[], sourceName: string): Renderer<Request>;
-  /** All the text that the provider counts as input, system prompt and schema included. */
-  inputText(request: Request): string;
+  bind(columns: string[], sourceName: string): Renderer<Content>;
   /** Throws `InvalidInputError` if no call can succeed, as when the key is not set. Makes no call. */
   check(): Promise<void>;
   /** Rejects only on a programming error. When the signal aborts, the calls in flight end as `transient`. */
-  call(calls: Call<Request>[], signal: AbortSignal): Promise<Reply>;
+  call(calls: Call<Content>[], signal: AbortSignal): Promise<Reply>;
   close(): Promise<void>;
 }
 
-export interface Renderer<Request = unknown> {
+export interface Renderer<Content = unknown> {
   /** The input columns to decode. */
   readonly columns: string[];
-  /** A request is plain JSON, is hashed into the key, and holds `${NAME}` unexpanded. */
-  render(row: Row): { request: Request } | { skip: true } | { error: RowError };
+  /** It returns a promise only where the request has to wait for a file. */
+  render(row: Row): Rendered<Content> | Promise<Rendered<Content>>;
 }
 
-export interface Call<Request = unknown> {
+export type Rendered<Content = unknown> = { request: Request<Content> } | { skip: true } | { error: RowError };
+
+export interface Call<Content = unknown> {
   /** The ledger key, which is stable across retries and resumes. */
   key: string;
-  request: Request;
+  request: Request<Content>;
 }
 
 /**
@@ -95,6 +98,9 @@ export type Outcome =
       message: string;
       status?: number;
       raw?: string;
+      /** Set where the provider billed for an answer that it then broke off. */
+      usage?: Usage;
+      model?: string;
       retryAfterMs?: number;
     }
   /**

@@ -1,7 +1,6 @@
 import { InvalidInputError } from '../errors.ts';
 import { expand, fill, parseTemplate } from '../job/template.ts';
 import type { Secrets } from '../stores/secrets.ts';
-import type { RowError } from '../table/row-result.ts';
 import type { Outcome } from './task.ts';
 
 /** The value of each variable at one moment. One that is optional and not set is empty. */
@@ -12,19 +11,48 @@ const MIN_HIDDEN_LENGTH = 4;
 const MAX_MESSAGE_LENGTH = 1000;
 const MAX_RAW_LENGTH = 64 * 1024;
 
-/** A task's API key and `${NAME}`s: read when first needed, read again when refused, and kept out of what is stored. */
+interface Names {
+  /** The job's `${NAME}`s, all of which must be set. */
+  named: string[];
+  /** A model's API key. */
+  apiKey?: { name: string; isRequired: boolean };
+  credentials: Set<string>;
+  /** The credentials that the job lists under `secrets`. */
+  listed?: string[];
+}
+
+/**
+ * A task's API key and `${NAME}`s. Credentials are read again when they are refused, and kept out of what is stored.
+ * The other variables are settings: they are part of the task's keys, so their values never change while it lives.
+ */
 export class Variables {
   private readonly secrets: Secrets;
-  private readonly names: { required: string[]; optional?: string[]; credentials: string[] };
+  private readonly names: Names;
+  private readonly firstValues: Map<string, string>;
   private latest: Promise<Lookup> | undefined;
   private rotation: Promise<void> | undefined;
   private values = '';
   /** Every spelling of every value read so far, longest first, with what stands in for it. */
   private hidden: { text: string; standIn: string; isCredential: boolean }[] = [];
 
-  constructor(secrets: Secrets, names: Variables['names']) {
+  /** A variable that is not set is refused only by `current`, so that an estimate can do without it. */
+  static async open(secrets: Secrets, names: Names): Promise<Variables> {
+    const values = new Map<string, string>();
+    for (const name of names.named) values.set(name, await readVariable(secrets, name));
+    return new Variables(secrets, names, values);
+  }
+
+  private constructor(secrets: Secrets, names: Names, firstValues: Map<string, string>) {
     this.secrets = secrets;
     this.names = names;
+    this.firstValues = firstValues;
+  }
+
+  /** The `${NAME}`s as they were when the task was made. */
+  readonly atStart: Lookup = (name) => this.firstValues.get(name) ?? '';
+
+  isSetting(name: string): boolean {
+    return this.firstValues.has(name) && !this.names.credentials.has(name);
   }
 
   /** Rejects with `InvalidInputError` if a required variable is not set. */
@@ -44,32 +72,51 @@ export class Variables {
     return used !== (await this.current());
   }
 
-  /** Takes the keys out of a reply, which may echo them. Other values stay: they may be ordinary words in an answer. */
+  /** Takes the credentials out of a reply's body, which may echo them. Settings stay: an answer may rightly hold one. */
   withoutCredentials(text: string): string {
-    let result = text;
-    for (const { text: secret, standIn, isCredential } of this.hidden) {
-      if (isCredential && result.includes(secret)) result = result.split(secret).join(standIn);
-    }
-    return result;
+    // A short credential could match a number or a key of the body's JSON, so `scrubbed` takes it out after parsing.
+    return this.withoutHidden(text, ({ text, isCredential }) => isCredential && !isShort(text) && !/^\d+$/.test(text));
   }
 
-  /** The text with `${NAME}` in place of each value. */
+  /** A message with `${NAME}` in place of each value, setting or credential. */
   scrub(text: string): string {
-    return this.hidden.reduce((result, { text: secret, standIn }) => result.split(secret).join(standIn), text);
+    return this.withoutHidden(text, () => true);
   }
 
-  /** Scrubs a failure's texts, and only then shortens them, since half of a key would go unrecognised. */
+  /** Scrubs an outcome's texts, and only then shortens them, since half of a key would go unrecognised. */
   scrubbed(outcome: Outcome): Outcome {
-    if (outcome.outcome === 'answered') return outcome;
+    if (outcome.outcome === 'answered') {
+      const mayEcho = this.hidden.some(({ isCredential }) => isCredential);
+      return mayEcho ? { ...outcome, values: outcome.values.map((value) => this.scrubbedValue(value)) } : outcome;
+    }
     const message = (text: string): string => shorten(this.scrub(text), MAX_MESSAGE_LENGTH);
-    const raw = (text: string): string => shorten(this.scrub(text), MAX_RAW_LENGTH);
-    const error = (it: RowError): RowError => ({ ...it, message: message(it.message), raw: it.raw && raw(it.raw) });
-    if (outcome.outcome === 'failed') return { ...outcome, error: error(outcome.error) };
-    if (outcome.outcome === 'fatal' && outcome.rowError) {
-      return { ...outcome, message: message(outcome.message), rowError: error(outcome.rowError) };
+    // What the model answered keeps its settings. What an endpoint said of a failure may quote the request.
+    const raw = (text: string, isAnswer = false): string =>
+      shorten(isAnswer ? (this.scrubbedValue(text) as string) : this.scrub(text), MAX_RAW_LENGTH);
+    if (outcome.outcome === 'failed') {
+      const { error, billed } = outcome;
+      const scrubbed = { ...error, message: message(error.message), raw: error.raw && raw(error.raw, billed) };
+      return { ...outcome, error: scrubbed };
     }
     const rest = outcome.outcome === 'transient' && outcome.raw ? { raw: raw(outcome.raw) } : {};
     return { ...outcome, message: message(outcome.message), ...rest };
+  }
+
+  private scrubbedValue(value: unknown): unknown {
+    if (typeof value === 'string') return this.withoutHidden(value, ({ isCredential }) => isCredential);
+    if (Array.isArray(value)) return value.map((item) => this.scrubbedValue(item));
+    if (value === null || Object.getPrototypeOf(value ?? 0) !== Object.prototype) return value;
+    return Object.fromEntries(
+      Object.entries(value as object).map(([name, field]) => [name, this.scrubbedValue(field)]),
+    );
+  }
+
+  private withoutHidden(text: string, applies: (hidden: Variables['hidden'][number]) => boolean): string {
+    let result = text;
+    for (const hidden of this.hidden) {
+      if (applies(hidden) && result.includes(hidden.text)) result = result.split(hidden.text).join(hidden.standIn);
+    }
+    return result;
   }
 
   private async rotate(): Promise<void> {
@@ -81,14 +128,14 @@ export class Variables {
   }
 
   private async read(): Promise<Lookup> {
-    const { required, optional = [] } = this.names;
+    const { named, apiKey } = this.names;
     const values = new Map<string, string>();
-    for (const name of [...required, ...optional]) {
-      // A pasted key often ends in a line break.
-      const value = (await this.secrets.get(name))?.trim() ?? '';
+    for (const name of apiKey ? [apiKey.name, ...named] : named) {
+      const value = this.isSetting(name) ? this.atStart(name) : await readVariable(this.secrets, name);
       values.set(name, value);
-      this.hide(name, value);
+      this.hide(name, value, this.names.credentials.has(name));
     }
+    const required = apiKey?.isRequired ? [apiKey.name, ...named] : named;
     const missing = [...new Set(required)].filter((name) => !values.get(name));
     if (missing.length > 0) {
       const [names, verb] = [missing.join(' and '), missing.length > 1 ? 'are' : 'is'];
@@ -99,10 +146,12 @@ export class Variables {
   }
 
   /** Has a value scrubbed from now on. */
-  hide(name: string, value: string): void {
-    if (value.length < MIN_HIDDEN_LENGTH || this.hidden.some(({ text }) => text === value)) return;
+  hide(name: string, value: string, mayBeCredential = true): void {
+    const isKnown = this.hidden.some(({ text, standIn }) => text === value && standIn === `\${${name}}`);
+    if (value.length < MIN_HIDDEN_LENGTH || isKnown) return;
     // People give a server that needs no key a word such as "anything", which answers may well contain.
-    const isCredential = this.names.credentials.includes(name) && value.length >= 8 && !/^[a-z]{1,15}$/i.test(value);
+    const isDummy = isShort(value) || /^[a-z]{1,15}$/i.test(value);
+    const isCredential = mayBeCredential && (!isDummy || this.names.listed?.includes(name) === true);
     const json = JSON.stringify(value).slice(1, -1);
     const spellings = new Set([value, json, json.replaceAll('/', '\\/'), encodeURIComponent(value)]);
     this.hidden.push(...[...spellings].map((text) => ({ text, standIn: `\${${name}}`, isCredential })));
@@ -110,8 +159,13 @@ export class Variables {
   }
 }
 
-export function isNamedLikeCredential(name: string): boolean {
-  return /KEY|TOKEN|SECRET|PASS|AUTH|CREDENTIAL/i.test(name);
+function isShort(secret: string): boolean {
+  return secret.length < 8;
+}
+
+async function readVariable(secrets: Secrets, name: string): Promise<string> {
+  // A pasted key often ends in a line break.
+  return (await secrets.get(name))?.trim() ?? '';
 }
 
 /** Expands the `${NAME}`s in the strings of a setting, such as `params`, where `{{` has no special meaning. */

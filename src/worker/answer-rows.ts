@@ -46,19 +46,21 @@ export async function answerRows(worker: Worker, batch: RowBatch): Promise<Answe
     allDone = resolve;
   });
 
-  function* questions(): Generator<Question> {
+  async function* questions(): AsyncGenerator<Question> {
     for (const [index, row] of rows.entries()) {
       if (known?.[index]) continue;
       const rowNumber = firstRow + index;
-      const reading = reader.read(row, rowNumber);
+      const pending = reader.read(row, rowNumber);
+      const reading = pending instanceof Promise ? await pending : pending;
       if (!('key' in reading)) {
         settle(index, uncalledResult(worker, batch, rowNumber, 'error' in reading ? reading.error : null));
         continue;
       }
       open++;
-      const { key, request } = reading;
+      const { key, oldKey, request } = reading;
       const question: Question = {
         key,
+        oldKey,
         request,
         payer: payerOf(source, rowNumber),
         retryFailure: retryFailures,

@@ -1,5 +1,6 @@
 import { sleep } from '../clock.ts';
 import type { Claim, Ledger } from '../stores/ledger.ts';
+import { claimCalls } from './claims.ts';
 import { decodeEntry, encodeEntry, isWorthRetrying } from './entry.ts';
 import { entriesOf, type Purchase } from './purchase.ts';
 import type { Outcome, Question } from './question.ts';
@@ -21,7 +22,7 @@ export class Buyer {
   readonly #parts: BuyerParts;
   /** The questions waiting on each key that this worker is busy with. The first of them is the one being asked. */
   readonly #askers = new Map<string, Question[]>();
-  #group = { questions: [] as Question[], texts: [] as string[], bytes: 0 };
+  #group = { questions: [] as Question[], bytes: 0 };
   #openCalls = 0;
   #lastOutcomeAt: number;
   #waitingForRoom: (() => void)[] = [];
@@ -35,9 +36,9 @@ export class Buyer {
    * Resolves when all the questions are under way, which takes as long as there is no room for more.
    * Once the worker stops, the rest of them are left unread.
    */
-  async ask(questions: Iterable<Question>): Promise<void> {
+  async ask(questions: AsyncIterable<Question>): Promise<void> {
     let block: Question[] = [];
-    for (const question of questions) {
+    for await (const question of questions) {
       const askers = this.#askers.get(question.key);
       if (askers) {
         askers.push(question);
@@ -71,8 +72,7 @@ export class Buyer {
     const held: Question[] = [];
     let index = 0;
     try {
-      const keys = questions.map(({ key }) => key);
-      const claims = stop.reason ? [] : await ledger.claim(keys, owner, clock.now());
+      const claims = stop.reason ? [] : await claimCalls(ledger, questions, { owner, run, now: clock.now() });
       // A gap among recorded answers is usually a row that failed last time.
       const lastRecorded = claims.findLastIndex(({ state }) => state === 'recorded');
       for (; index < claims.length; index++) {
@@ -111,26 +111,24 @@ export class Buyer {
 
   #addToGroup(question: Question): void {
     const { group: limits } = this.#parts.task;
-    const text = this.#parts.task.inputText(question.request);
-    const bytes = limits.maxRequests > 1 ? Buffer.byteLength(text) : 0;
+    const { bytes } = question.request.size;
     if (this.#group.bytes + bytes > limits.maxTextBytes) this.#sendGroup();
-    this.#group.texts.push(text);
     this.#group.bytes += bytes;
     if (this.#group.questions.push(question) >= limits.maxRequests) this.#sendGroup();
   }
 
   #sendGroup(): void {
-    const { questions, texts } = this.#group;
+    const { questions } = this.#group;
     if (questions.length === 0) return;
-    this.#group = { questions: [], texts: [], bytes: 0 };
-    void this.#buy(questions, texts);
+    this.#group = { questions: [], bytes: 0 };
+    void this.#buy(questions);
   }
 
-  async #buy(questions: Question[], texts: string[], failedGroup?: Purchase): Promise<void> {
+  async #buy(questions: Question[], failedGroup?: Purchase): Promise<void> {
     this.#openCalls++;
     let kept = false;
     try {
-      const call = new RetriedCall(this.#parts, questions, texts, (purchase) => this.#keep(purchase, questions, texts));
+      const call = new RetriedCall(this.#parts, questions, (purchase) => this.#keep(purchase, questions));
       if (failedGroup) call.inherit(failedGroup);
       kept = await call.run();
     } catch (error) {
@@ -141,7 +139,7 @@ export class Buyer {
     if (this.#waitingForRoom.length > 0 && this.#hasRoom()) for (const wake of this.#waitingForRoom.splice(0)) wake();
   }
 
-  async #keep(purchase: Purchase, questions: Question[], texts: string[]): Promise<void> {
+  async #keep(purchase: Purchase, questions: Question[]): Promise<void> {
     const { ledger, owner, run, clock, errorRate } = this.#parts;
     const { reply } = purchase;
     if (reply.outcome === 'failed' && questions.length > 1) {
@@ -149,8 +147,8 @@ export class Buyer {
       const half = Math.ceil(questions.length / 2);
       errorRate.count(-questions.length);
       for (const question of questions) question.suspect = true;
-      void this.#buy(questions.slice(0, half), texts.slice(0, half), purchase);
-      void this.#buy(questions.slice(half), texts.slice(half));
+      void this.#buy(questions.slice(0, half), purchase);
+      void this.#buy(questions.slice(half));
       return;
     }
 
@@ -158,7 +156,7 @@ export class Buyer {
     const entries = entriesOf(
       purchase,
       payers,
-      texts.map(({ length }) => length + 1),
+      questions.map(({ request }) => request.size.bytes + 1),
       run,
       clock.now(),
     );

@@ -1,7 +1,7 @@
 import type { Job } from '../job/job.ts';
 import type { Task, TaskEnvironment } from '../tasks/task.ts';
 
-/** Makes no call, reads no key and runs no module. Throws `InvalidInputError` for a job that cannot work. */
+/** Makes no call, needs no key and runs no module. Throws `InvalidInputError` for a job that cannot work. */
 export async function createTask(job: Job, given: TaskEnvironment): Promise<Task> {
   const environment = { ...given, warn: onceEach(given.warn) };
   if (job.http) return (await import('../tasks/http/http-task.ts')).httpTask(job, job.http, environment);

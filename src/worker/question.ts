@@ -1,8 +1,8 @@
-import type { Call } from '../tasks/task.ts';
 import type { Entry } from './entry.ts';
+import type { KeyedCall } from './row-reader.ts';
 
 /** One row's request on its way through the ledger and, unless it is known there, to the provider. */
-export interface Question extends Call {
+export interface Question extends KeyedCall {
   /** The row that shows the cost if this question is bought. */
   payer: string;
   /** Buy it again if the ledger holds a failure from another run. */

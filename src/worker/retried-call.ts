@@ -4,8 +4,8 @@ import { backoffMs } from '../endpoint/backoff.ts';
 import { REAL_OUTAGE_MS, type Sending, type Transient } from '../endpoint/health.ts';
 import { type Exchange, type SenderParts, sendOnce } from '../endpoint/sender.ts';
 import type { Job } from '../job/job.ts';
-import { roughTokens } from '../quota/tokens.ts';
 import type { RowError } from '../table/row-result.ts';
+import { type Size, totalSize } from '../tasks/request.ts';
 import type { Reply, Usage } from '../tasks/task.ts';
 import type { ErrorRate } from './error-rate.ts';
 import type { Purchase } from './purchase.ts';
@@ -33,8 +33,7 @@ class TryAgain extends Error {
 export class RetriedCall {
   readonly #parts: CallerParts;
   readonly #questions: Question[];
-  readonly #texts: string[];
-  readonly #tokens: number;
+  readonly #size: Size;
   readonly #keep: (purchase: Purchase) => Promise<void>;
   readonly #earlierFailures: number;
   readonly #failedAt: number[] = [];
@@ -50,11 +49,10 @@ export class RetriedCall {
   #kept = false;
 
   /** `keep` runs while the call still counts as in flight, so `concurrency` also bounds what a kill can lose. */
-  constructor(parts: CallerParts, questions: Question[], texts: string[], keep: (purchase: Purchase) => Promise<void>) {
+  constructor(parts: CallerParts, questions: Question[], keep: (purchase: Purchase) => Promise<void>) {
     this.#parts = parts;
     this.#questions = questions;
-    this.#texts = texts;
-    this.#tokens = texts.reduce((sum, text) => sum + roughTokens(text), 0);
+    this.#size = totalSize(questions.map(({ request }) => request));
     this.#keep = keep;
     this.#earlierFailures = this.#attempts = this.#calls = questions[0]?.failures ?? 0;
   }
@@ -94,9 +92,9 @@ export class RetriedCall {
 
     await concurrency.acquire();
     try {
-      const excess = limiter.excess(this.#tokens);
+      const excess = limiter.excess(this.#size.roughTokens);
       if (excess) return await this.#giveUp({ kind: 'too_long', message: excess, http_status: null, raw: null });
-      const exchange = await sendOnce(this.#parts, this.#questions, this.#texts, this.#tokens, () => {
+      const exchange = await sendOnce(this.#parts, this.#questions, this.#size, () => {
         if (!this.#first) errorRate.count(this.#questions.length);
       });
       if (exchange) await this.#handle(exchange);

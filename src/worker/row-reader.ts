@@ -4,43 +4,60 @@ import { cellJson, cellText } from '../table/cell-text.ts';
 import type { Column } from '../table/columns.ts';
 import type { RowError } from '../table/row-result.ts';
 import type { Row } from '../table/value-type.ts';
-import { keyMaker } from '../tasks/key.ts';
-import type { Call, Task } from '../tasks/task.ts';
+import { asIn010, differsFrom010, keyMaker } from '../tasks/key.ts';
+import type { Call, Rendered, Task } from '../tasks/task.ts';
+
+/** Rows past this one are told apart by their number, since counting their repeats would take too much memory. */
+export const MAX_COUNTED_ROWS = 1_000_000;
+
+/** A row's call, with the key that rowcall 0.1.0 gave it, if that was another and its entry may still be used. */
+export interface KeyedCall extends Call {
+  oldKey?: string;
+}
+
+export type Reading = KeyedCall | { skip: true } | { error: RowError };
 
 /** What a job makes of the rows of one source. */
 export interface RowReader {
   /** The input columns that it reads. */
   columns: string[];
-  /** `rowNumber` counts from 1. */
-  read(row: Row, rowNumber: number): Call | { skip: true } | { error: RowError };
+  /** `rowNumber` counts from 1. It returns a promise only where a request has to wait for a file. */
+  read(row: Row, rowNumber: number): Reading | Promise<Reading>;
 }
 
-/**
- * Throws `InvalidInputError` if the job names a column that the source lacks. `uri` is the source's absolute URI, and
- * `table` that of the Delta table which it is a file of.
- */
-export async function bindRows(
-  job: Job,
-  task: Task,
-  columns: Column[],
-  uri: string,
-  table?: string,
-): Promise<RowReader> {
+/** Where rows come from. With `dedupe` off and no `id`, this is part of their keys. */
+export interface RowSource {
+  /** The file's absolute URI, or any name for rows that come from no file. */
+  uri: string;
+  /** The Delta table that the file belongs to. */
+  table?: string;
+  /** Names the file or table for good, wherever it is moved. Without it, rows are told apart by `uri` and number. */
+  origin?: string;
+  /** By row number: how many earlier rows of the source make the same request, where there are any. */
+  repeats?: Map<number, number>;
+  /** Where rowcall 0.1.0 knew the file or table, if that is not where it is now. */
+  oldUri?: string;
+  /** Whether entries of 0.1.0 may be used. Default: unless the job has variables, whose values those keys left out. */
+  usesOldKeys?: boolean;
+}
+
+/** Throws `InvalidInputError` if the job names a column that the source lacks. */
+export async function bindRows(job: Job, task: Task, columns: Column[], source: RowSource): Promise<RowReader> {
+  const { uri, table, usesOldKeys = Object.keys(task.sent.variables).length === 0 } = source;
   const names = columns.map(({ name }) => name);
   const renderer = task.bind(names, uri);
   const where =
     job.where === undefined ? undefined : (await import('../job/where.ts')).bindWhere(job.where, columns, uri);
   const idColumn = job.id === undefined ? undefined : matchColumn(job.id, names, uri);
-  const keyOf = keyMaker(task);
+  const [keyOf, oldKeyOf] = [keyMaker(task.sent), keyMaker(asIn010(task.sent))];
+  const hasNewPrefix = differsFrom010(task.sent);
 
-  const identify = (row: Row, rowNumber: number): string | undefined => {
-    if (job.dedupe) return undefined;
-    const id = idColumn === undefined ? '' : cellText(row[idColumn]);
-    if (id !== '') return `id:${id}`;
-    if (table === undefined) return `row:${uri}:${rowNumber}`;
-    // A table's rows move between files when it is compacted. Nulls are left out, so a new column changes nothing.
-    const cells = Object.entries(row).filter(([, cell]) => cell !== null);
-    return `cells:${table}:${cellJson(cells.sort(([a], [b]) => (a < b ? -1 : 1)))}`;
+  const withKey = (rendered: Rendered, row: Row, rowNumber: number): Reading => {
+    if (!('request' in rendered)) return rendered;
+    const { request } = rendered;
+    const [id, oldId] = job.dedupe ? [] : identify(source, row, rowNumber, idColumn);
+    const hasOldKey = usesOldKeys && (hasNewPrefix || id !== oldId);
+    return { key: keyOf(request, id), oldKey: hasOldKey ? oldKeyOf(request, oldId) : undefined, request };
   };
 
   const identifying = table !== undefined && !job.dedupe ? names : idColumn === undefined ? [] : [idColumn];
@@ -50,8 +67,28 @@ export async function bindRows(
       const wanted = where ? where.test(row) : true;
       if (wanted !== true) return wanted || { skip: true };
       const rendered = renderer.render(row);
-      if (!('request' in rendered)) return rendered;
-      return { key: keyOf(rendered.request, identify(row, rowNumber)), request: rendered.request };
+      return rendered instanceof Promise
+        ? rendered.then((ready) => withKey(ready, row, rowNumber))
+        : withKey(rendered, row, rowNumber);
     },
   };
+}
+
+/** What tells a row from others that make the same request: now, and in the keys of rowcall 0.1.0. */
+function identify(source: RowSource, row: Row, rowNumber: number, idColumn: string | undefined): [string, string] {
+  const id = idColumn === undefined ? '' : cellText(row[idColumn]);
+  if (id !== '') return [`id:${id}`, `id:${id}`];
+
+  const { uri, table, origin, repeats, oldUri = table ?? uri } = source;
+  if (table !== undefined) {
+    // A table's rows move between files when it is compacted. Nulls are left out, so a new column changes nothing.
+    const filled = Object.entries(row).filter(([, cell]) => cell !== null);
+    const cells = cellJson(filled.sort(([a], [b]) => (a < b ? -1 : 1)));
+    return [`cells:${origin ?? table}:${cells}`, `cells:${oldUri}:${cells}`];
+  }
+  const oldId = `row:${oldUri}:${rowNumber}`;
+  if (origin === undefined) return [oldId, oldId];
+  if (rowNumber > MAX_COUNTED_ROWS) return [`row:${origin}:${rowNumber}`, oldId];
+  // The row's number stays out, so that inserting, deleting or sorting rows sends none of the others again.
+  return [`repeat:${origin}:${repeats?.get(rowNumber) ?? 0}`, oldId];
 }

@@ -14,6 +14,7 @@ import type { Task } from '../tasks/task.ts';
 import { Buyer, type BuyerParts } from './buyer.ts';
 import type { Context } from './context.ts';
 import { ErrorRate } from './error-rate.ts';
+import { neverRepeating } from './writes.ts';
 
 const PRICES_AFTER_MS = 250;
 const TICK_MS = 1000;
@@ -45,7 +46,7 @@ export async function withWorker<T>(
 ): Promise<T> {
   const { ledger, clock } = context;
   const cutOff = new AbortController();
-  const parts = assemble(context, task, options, cutOff.signal);
+  const parts = assemble(context, neverRepeating(task, ledger, options.run), options, cutOff.signal);
   const { owner, stop, limiter, budget } = parts;
   const worker: Worker = { ...parts, buyer: new Buyer(parts) };
 

@@ -8,6 +8,7 @@ import { RequestSample } from '../../src/estimate/request-sample.ts';
 import { digest } from '../../src/hash.ts';
 import { estimate, run } from '../../src/index.ts';
 import { pick, seededRandom } from '../../src/simulator/provider/random.ts';
+import { Request, textPart } from '../../src/tasks/request.ts';
 import { rowsUpTo } from '../stats/rows.ts';
 import { outsideData, scratchFolder } from '../support/scratch.ts';
 import { simulatorFor } from '../support/simulator.ts';
@@ -89,7 +90,7 @@ test.each([
 ])('distinct requests are counted from a sample: %s', (name, idOf, distinct, tolerance) => {
   const sample = new RequestSample();
   for (let row = 0; row < (name.includes('four') ? 200_000 : 100_000); row++)
-    sample.add(digest(`${idOf(row)}`, 32), 'x');
+    sample.add({ key: digest(`${idOf(row)}`, 32), request: new Request('x', () => [textPart('x')]) });
   const requests = sample.requests();
   expect(requests.length).toBeLessThanOrEqual(20_000);
   expect(Math.abs(requests.reduce((sum, { weight }) => sum + weight, 0) / distinct - 1)).toBeLessThan(tolerance);

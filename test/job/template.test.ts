@@ -27,7 +27,7 @@ test.each([
   ['\\{{a}} $${HOME} {{}} {{a}}', { a: 'x' }, '{{a}} ${HOME} {{}} x'],
   ['No column', { a: '' }, 'No column'],
 ])('%s is filled in', async (prompt, row, expected) => {
-  expect(await rendered(prompt, row)).toEqual({ request: { prompt: expected } });
+  expect(await rendered(prompt, row)).toEqual({ request: { content: { prompt: expected } } });
 });
 
 test('a row is skipped when all the cells that the job uses are empty', async () => {
@@ -36,7 +36,7 @@ test('a row is skipped when all the cells that the job uses are empty', async ()
 
 test('a field that a value lacks is empty, with one warning', async () => {
   const { render, warnings } = await promptTask(UNUSED, { prompt: '{{id}}:{{user.constructor}}' });
-  expect([1, 2].map((id) => render({ id, user: { name: 'Ada' } }).request.prompt)).toEqual(['1:', '2:']);
+  expect([1, 2].map((id) => render({ id, user: { name: 'Ada' } }).request.content.prompt)).toEqual(['1:', '2:']);
   expect(warnings).toEqual([expect.stringContaining('no field "constructor"')]);
 });
 
@@ -69,7 +69,7 @@ test("a row's text is never expanded, and the job's variables only when a reques
         user: 'blue-team',
       });
       const { request } = render(row);
-      expect(JSON.stringify([request, task.identity, task.inputText(request)])).not.toContain('blue-team');
+      expect(JSON.stringify([request.content, task.sent.settings])).not.toContain('blue-team');
     }),
     { seed: 1, numRuns: 60 },
   );

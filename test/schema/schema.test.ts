@@ -209,5 +209,5 @@ test("Bedrock's batches are given instructions, and share their answers with syn
   const body = batch.codec.encode([{ prompt: 'Hello' }], () => '');
   expect(body).not.toHaveProperty('outputConfig');
   expect(body.system[0].text).toContain('"has_pii"');
-  expect(batch.identity).toEqual(sync.identity);
+  expect(batch.sent).toEqual(sync.sent);
 });

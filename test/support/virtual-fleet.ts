@@ -8,6 +8,7 @@ import { Sqlite } from '../../src/stores/local/sqlite.ts';
 import { SqliteLedger } from '../../src/stores/local/sqlite-ledger.ts';
 import { SqliteQuotaStore } from '../../src/stores/local/sqlite-quota-store.ts';
 import { columnOf } from '../../src/table/columns.ts';
+import { Request, textPart } from '../../src/tasks/request.ts';
 import { answerRows } from '../../src/worker/answer-rows.ts';
 import { bindRows } from '../../src/worker/row-reader.ts';
 import { withWorker } from '../../src/worker/worker.ts';
@@ -66,19 +67,21 @@ export function virtualFleet({ rates = {}, rule = 'larger', outputTokens = 5, se
   function work(messages, keys = {}, { workers = 1, deadlineMs, failures } = {}) {
     const job = resolveJob({ model: 'openai/test', prompt: '{{text}}', price: { input: 1, output: 1 }, ...keys });
     const task = {
-      identity: 'virtual',
+      sent: { settings: {}, templates: {}, variables: {}, fieldOrder: [] },
       resultType: 'text',
       quotaName: 'virtual',
       tokenRule: rule,
       maxOutputTokens: job.maxTokens,
       group: { maxRequests: 1, maxTextBytes: Infinity },
-      bind: () => ({ columns: ['text'], render: ({ text }) => ({ request: text }) }),
-      inputText: (text) => text,
-      call: ([{ request }], signal) => serve(request, job.maxTokens, deadlineMs && signal),
+      bind: () => ({
+        columns: ['text'],
+        render: ({ text }) => ({ request: new Request(text, () => [textPart(text)]) }),
+      }),
+      call: ([{ request }], signal) => serve(request.content, job.maxTokens, deadlineMs && signal),
     };
     const context = { job, ...stores, clock, random, warn() {}, deadline: deadlineMs && clock.now() + deadlineMs };
     return withWorker(context, task, { run: 'run', outputId: 'out', workers }, async (worker) => {
-      const reader = await bindRows(job, task, [columnOf('text', 'text')], 'rows');
+      const reader = await bindRows(job, task, [columnOf('text', 'text')], { uri: 'rows' });
       const rows = messages.map((text) => ({ text }));
       const answers = await answerRows(worker, {
         rows,

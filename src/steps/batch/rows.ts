@@ -29,15 +29,15 @@ export async function* rowBlocks(
     if (!opened) continue;
     const { rows, reader, source, known, retryFailures = false } = opened.batch;
     for (let start = chunk === firstChunk ? firstRow : 0; start < rows.length; start += BLOCK) {
-      const candidates = rows.slice(start, start + BLOCK).flatMap((row, offset): RowBlock['candidates'] => {
+      const candidates: RowBlock['candidates'] = [];
+      for (const [offset, row] of rows.slice(start, start + BLOCK).entries()) {
         const index = start + offset;
         const rowNumber = opened.batch.firstRow + index;
-        const reading = known?.[index] ? undefined : reader.read(row, rowNumber);
-        if (!reading || !('key' in reading)) return [];
-        return [
-          { ...reading, payer: payerOf(source, rowNumber), retryFailure: retryFailures, position: [chunk, index] },
-        ];
-      });
+        const reading = known?.[index] ? undefined : await reader.read(row, rowNumber);
+        if (!reading || !('key' in reading)) continue;
+        const payer = payerOf(source, rowNumber);
+        candidates.push({ ...reading, payer, retryFailure: retryFailures, position: [chunk, index] });
+      }
       yield { candidates, next: start + BLOCK < rows.length ? [chunk, start + BLOCK] : [chunk + 1, 0] };
     }
   }

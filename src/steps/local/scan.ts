@@ -2,7 +2,9 @@ import { InvalidInputError } from '../../errors.ts';
 import { findSources } from '../../input/discover.ts';
 import { type Chunk, openChunk } from '../../parquet/index.ts';
 import type { Column } from '../../table/columns.ts';
+import type { Task } from '../../tasks/task.ts';
 import type { Context } from '../../worker/context.ts';
+import type { RowSource } from '../../worker/row-reader.ts';
 import { progressOf } from '../progress.ts';
 import { checkLimit } from '../request.ts';
 import { chunksOf } from '../split/split-source.ts';
@@ -27,8 +29,9 @@ export interface ScannedChunk<Bound> {
  */
 export async function* scanInput<Bound>(
   context: Context,
+  task: Task,
   { input, limit, onProgress }: ScanOptions,
-  bind: (columns: Column[], uri: string, table?: string) => Promise<Bound>,
+  bind: (columns: Column[], source: RowSource) => Promise<Bound>,
 ): AsyncGenerator<ScannedChunk<Bound>> {
   const inputs = [input ?? []].flat();
   if (inputs.length === 0) throw new InvalidInputError('Give an input: a file, a folder, a glob or an s3:// URI.');
@@ -48,7 +51,8 @@ export async function* scanInput<Bound>(
       onProgress?.(progressOf('reading', rows));
       let bound: Bound;
       try {
-        bound = await bind(columns, uri, file.table?.root);
+        void task;
+        bound = await bind(columns, { uri, table: file.table?.root });
       } catch (error) {
         if (held.length > MAX_HELD_CHUNKS) throw error;
         refusal = error;

@@ -50,7 +50,10 @@ async function splitOnce(context: Context, task: Task, request: RunRequest): Pro
   if (job.mode === 'batch') await (await import('../../batch/open.ts')).openBatches(context, task);
 
   const { generation, id: outputId } = await openOutput(context, request);
-  const basis = { generation: request.overwrite ? request.id : generation, promptVersion: promptVersionOf(job, task) };
+  const basis = {
+    generation: request.overwrite ? request.id : generation,
+    promptVersion: promptVersionOf(job, task.sent),
+  };
   const prepared = await prepareSources(context, task, request, basis, files);
   if (!prepared) return { status: 'more' };
 
@@ -108,7 +111,7 @@ async function prepareSources(
           },
           async checkColumns(columns) {
             refuseNameClash({ name: job.column, type: task.resultType }, { uri, columns });
-            await bindRows(job, task, columns, uri);
+            await bindRows(job, task, columns, { uri });
           },
         });
     const rows = intent.current?.rows ?? index?.rowCounts.reduce((sum, count) => sum + count, 0) ?? 0;

@@ -1,15 +1,18 @@
 import { gunzipSync } from 'node:zlib';
 import type { Job } from '../../job/job.ts';
-import { bindTemplates, unexpanded, variablesIn } from '../../job/template.ts';
+import { bindTemplates, expand, variablesIn } from '../../job/template.ts';
 import { header } from '../../net/headers.ts';
 import { type FinalResponse, follow, likeBrowser } from '../../net/redirects.ts';
 import { type HttpResponse, Transport } from '../../net/transport.ts';
 import type { ResultSchema } from '../../schema/compile.ts';
 import { withLongIntegers } from '../../schema/find-json.ts';
+import { credentialsOf } from '../credentials.ts';
 import { ratesIn, retryAfterIn } from '../headers.ts';
 import { failed, fatal, transient, unanswered } from '../outcomes.ts';
+import { type Part, Request, textPart } from '../request.ts';
+import { whatIsSent } from '../sent.ts';
 import type { Call, Outcome, Reply, Task, TaskEnvironment } from '../task.ts';
-import { isNamedLikeCredential, Variables } from '../variables.ts';
+import { Variables } from '../variables.ts';
 import { type HttpRowRequest, HttpTemplate } from './http-template.ts';
 
 const MAX_REPLY_BYTES = 8 * 2 ** 20;
@@ -30,8 +33,12 @@ export async function httpTask(
   const schema = job.schema && (await import('../../schema/compile.ts')).compileSchema(job.schema, warn);
   const transport = await Transport.open(environment);
   const names = variablesIn(http);
-  const credentials = [...variablesIn(http.headers), ...names.filter(isNamedLikeCredential)];
-  const variables = new Variables(secrets, { required: names, credentials });
+  const variables = await Variables.open(secrets, {
+    named: names,
+    credentials: credentialsOf(job),
+    listed: job.secrets,
+  });
+  const partsOf = ({ body = '' }: HttpRowRequest): Part[] => [textPart(expand(body, variables.atStart))];
   const mayRepeat = http.idempotent ?? REPEATABLE_METHODS.includes(template.method);
   const keyRemedy = names.length > 0 ? `Check ${names.join(' and ')} ${secrets.place}.` : 'Send a key in http.headers.';
 
@@ -55,7 +62,7 @@ export async function httpTask(
     signal: AbortSignal,
   ): Promise<Reply> => {
     const lookup = await variables.current();
-    const wire = template.toWire(request, lookup);
+    const wire = template.toWire(request.content, lookup);
     wire.headers = { 'user-agent': 'rowcall', 'idempotency-key': key, ...wire.headers };
     const response = await follow(transport, wire, { deadline, signal, maxBytes: MAX_REPLY_BYTES }, likeBrowser);
     if ('failure' in response) return unanswered(response, template.origin);
@@ -67,7 +74,8 @@ export async function httpTask(
   };
 
   return {
-    identity: { kind: 'http', method: template.method, schema: schema?.json ?? null },
+    sent: whatIsSent(job, { kind: 'http', method: template.method, schema: schema?.json ?? null }, variables),
+    writes: !mayRepeat,
     resultType: schema?.resultType ?? 'text',
     quotaName: template.origin,
     tokenRule: 'used',
@@ -80,11 +88,12 @@ export async function httpTask(
         columns: reader.columns,
         render(row) {
           const values = reader.read(row);
-          return values ? template.render(values) : { skip: true };
+          if (!values) return { skip: true };
+          const rendered = template.render(values);
+          return 'error' in rendered ? rendered : { request: new Request(rendered.request, partsOf) };
         },
       };
     },
-    inputText: ({ body = '' }) => unexpanded(body),
     check: async () => template.check(await variables.current()),
     async call(calls, signal) {
       const reply = await send(calls[0] as Call<HttpRowRequest>, clock.now() + job.retry.timeoutSeconds * 1000, signal);

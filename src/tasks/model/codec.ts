@@ -3,14 +3,15 @@ import type { ResponseHeaders } from '../../net/headers.ts';
 import type { AnswerFormat } from '../../schema/answer-format.ts';
 import type { ValueType } from '../../table/value-type.ts';
 import { failed } from '../outcomes.ts';
+import type { Request } from '../request.ts';
 import type { Outcome, Task } from '../task.ts';
 import type { Lookup } from '../variables.ts';
 import { type Asked, classify, errorIn } from './classify.ts';
 
 /** Turns a model job's requests into a provider's JSON, and its replies into outcomes. It sends nothing. */
-export interface Codec<Request = unknown> extends Pick<Task<Request>, 'group' | 'maxOutputTokens' | 'inputText'> {
+export interface Codec<Content = unknown> extends Pick<Task, 'group' | 'maxOutputTokens'> {
   /** What decides an answer besides the provider, the model and the request. */
-  readonly identity: object;
+  readonly settings: object;
   readonly resultType: ValueType;
   readonly templates: Template[];
   /** Follows the base URL. */
@@ -18,8 +19,9 @@ export interface Codec<Request = unknown> extends Pick<Task<Request>, 'group' | 
   readonly maxReplyBytes: number;
   /** Present where the job has a schema. */
   readonly format?: AnswerFormat;
-  render(values: Values): Request;
-  encode(requests: Request[], lookup: Lookup): object;
+  /** Makes each row's request, which knows what its call will send. `lookup` gives the values of `${NAME}`s. */
+  requester(lookup: Lookup): (values: Values) => Request<Content>;
+  encode(contents: Content[], lookup: Lookup): object;
   /** Reads the body of a success that answers `count` requests. Undefined if it is not the provider's kind of reply. */
   decode(body: object, count: number): Outcome | Promise<Outcome> | undefined;
   /** After the endpoint has rejected `sent` with this message: whether `encode` now has a plainer way to ask. */

@@ -1,7 +1,8 @@
 import { InvalidInputError } from '../../errors.ts';
 import type { Job } from '../../job/job.ts';
-import { expand, type Filled, fill, parseTemplate, unexpanded } from '../../job/template.ts';
+import { expand, type Filled, fill, parseTemplate } from '../../job/template.ts';
 import { failed } from '../outcomes.ts';
+import { Request, textPart } from '../request.ts';
 import { expandSetting } from '../variables.ts';
 import { type Codec, wellFormed } from './codec.ts';
 import type { Target } from './providers/presets.ts';
@@ -20,15 +21,15 @@ export function embedCodec(job: Job, { providerName, provider, model }: Target):
   const template = parseTemplate(job.embed ?? '');
 
   return {
-    identity: { kind: 'embed', params },
+    settings: { kind: 'embed', params },
     resultType: { list: 'float32' },
     templates: [template],
     path: dialect.path,
     group: { maxRequests, maxTextBytes: dialect.maxTextBytes },
     maxOutputTokens: 0,
     maxReplyBytes: Math.max(maxRequests, 64) * MAX_BYTES_PER_VECTOR,
-    render: (values) => ({ text: fill(template, values) }),
-    inputText: ({ text }) => unexpanded(text),
+    requester: (lookup) => (values) =>
+      new Request({ text: fill(template, values) }, ({ text }) => [textPart(expand(text, lookup))]),
 
     encode(requests, lookup) {
       const texts = requests.map(({ text }) => wellFormed(expand(text, lookup)));

@@ -3,10 +3,12 @@ import type { Job } from '../../job/job.ts';
 import { bindTemplates, variablesIn } from '../../job/template.ts';
 import { follow, withinOrigin } from '../../net/redirects.ts';
 import { type Bounds, type HttpRequest, Transport } from '../../net/transport.ts';
+import { credentialsOf } from '../credentials.ts';
 import { ratesIn } from '../headers.ts';
 import { fatal, unanswered } from '../outcomes.ts';
+import { type Sent, whatIsSent } from '../sent.ts';
 import type { Call, Outcome, Renderer, Reply, Task, TaskEnvironment } from '../task.ts';
-import { expandSetting, isNamedLikeCredential, type Lookup, Variables } from '../variables.ts';
+import { expandSetting, type Lookup, Variables } from '../variables.ts';
 import type { Asked } from './classify.ts';
 import { type Codec, mayBeAboutFormat, type RawReply, readReply } from './codec.ts';
 import { embedCodec } from './embed-codec.ts';
@@ -31,7 +33,7 @@ interface Route {
 
 /** A `prompt` or `embed` job. Besides `Task`, it offers the parts that a Batch API needs. */
 export class ModelTask implements Task {
-  readonly identity: Task['identity'];
+  readonly sent: Sent;
   readonly resultType: Task['resultType'];
   readonly quotaName: string;
   readonly tokenRule: Task['tokenRule'];
@@ -62,18 +64,29 @@ export class ModelTask implements Task {
         environment.warn,
       );
     const codec = job.embed === undefined ? promptCodec(job, target, format) : embedCodec(job, target);
-    return new ModelTask(job, environment, target, codec, await Transport.open(environment, target.baseUrls.length));
+    const variables = await openVariables(job, target, environment);
+    const transport = await Transport.open(environment, target.baseUrls.length);
+    return new ModelTask(job, environment, target, codec, variables, transport);
   }
 
-  private constructor(job: Job, environment: TaskEnvironment, target: Target, codec: Codec, transport: Transport) {
+  private constructor(
+    job: Job,
+    environment: TaskEnvironment,
+    target: Target,
+    codec: Codec,
+    variables: Variables,
+    transport: Transport,
+  ) {
     const { providerName, provider, model, baseUrls } = target;
     this.job = job;
     this.environment = environment;
     this.target = target;
     this.codec = codec;
     this.transport = transport;
+    this.variables = variables;
 
-    this.identity = { provider: providerName, endpoint: baseUrls[0], model, ...codec.identity };
+    // Replicas answer alike, so only the first is part of the keys.
+    this.sent = whatIsSent(job, { provider: providerName, endpoint: baseUrls[0], model, ...codec.settings }, variables);
     this.resultType = codec.resultType;
     this.quotaName = `${baseUrls[0]} ${model}`;
     this.tokenRule = provider.tokenRule;
@@ -83,28 +96,18 @@ export class ModelTask implements Task {
     if (baseUrls.length > 1) this.replicas = new Replicas(baseUrls, environment.clock, environment.warn);
 
     this.keyVariable = job.apiKeyEnv ?? provider.keyVariable;
-    const needsKey = job.apiKeyEnv !== undefined || !(job.baseUrl || provider.selfHosted || provider.sign);
-    const named = variablesIn([baseUrls, job.system, job.prompt, job.embed, job.params]);
-    this.variables = new Variables(environment.secrets, {
-      required: needsKey ? [this.keyVariable, ...named] : named,
-      optional: needsKey ? [] : [this.keyVariable],
-      credentials: [this.keyVariable, ...named.filter(isNamedLikeCredential)],
-    });
   }
 
   bind(columns: string[], sourceName: string): Renderer {
     const reader = bindTemplates(this.codec.templates, columns, sourceName, this.environment.warn);
+    const requestOf = this.codec.requester(this.variables.atStart);
     return {
       columns: reader.columns,
       render: (row) => {
         const values = reader.read(row);
-        return values ? { request: this.codec.render(values) } : { skip: true };
+        return values ? { request: requestOf(values) } : { skip: true };
       },
     };
-  }
-
-  inputText(request: unknown): string {
-    return this.codec.inputText(request);
   }
 
   async check(): Promise<void> {
@@ -115,7 +118,7 @@ export class ModelTask implements Task {
     const { clock } = this.environment;
     const deadline = clock.now() + this.job.retry.timeoutSeconds * 1000;
     const bounds = { deadline, signal, maxBytes: this.codec.maxReplyBytes };
-    const requests = calls.map(({ request }) => request);
+    const requests = calls.map(({ request }) => request.content);
     if (!this.replicas) return this.ask(requests, 0, bounds);
 
     // A budget has reserved for one call, and one that was dropped may have been billed.
@@ -202,4 +205,15 @@ export class ModelTask implements Task {
       },
     };
   }
+}
+
+function openVariables(job: Job, { provider, baseUrls }: Target, { secrets }: TaskEnvironment): Promise<Variables> {
+  const name = job.apiKeyEnv ?? provider.keyVariable;
+  const isRequired = job.apiKeyEnv !== undefined || !(job.baseUrl || provider.selfHosted || provider.sign);
+  return Variables.open(secrets, {
+    named: variablesIn([baseUrls, job.system, job.prompt, job.embed, job.params]),
+    apiKey: { name, isRequired },
+    credentials: credentialsOf(job, name),
+    listed: job.secrets,
+  });
 }

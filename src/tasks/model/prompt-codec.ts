@@ -1,18 +1,15 @@
 import { InvalidInputError } from '../../errors.ts';
 import type { Job } from '../../job/job.ts';
-import { expand, type Filled, fill, parseTemplate, unexpanded, variablesIn } from '../../job/template.ts';
+import { expand, fill, parseTemplate, variablesIn } from '../../job/template.ts';
 import type { AnswerFormat } from '../../schema/answer-format.ts';
 import { failed } from '../outcomes.ts';
+import { Request } from '../request.ts';
 import type { Outcome } from '../task.ts';
 import { expandSetting } from '../variables.ts';
 import { type Codec, wellFormed } from './codec.ts';
-import type { Completion, Params } from './providers/dialect.ts';
+import { promptParts } from './prompt-size.ts';
+import type { Completion, Params, PromptContent } from './providers/dialect.ts';
 import type { Target } from './providers/presets.ts';
-
-export interface PromptRequest {
-  system?: Filled;
-  prompt: Filled;
-}
 
 const MAX_REPLY_BYTES = 8 * 2 ** 20;
 const CAP_FIELDS = ['max_tokens', 'max_completion_tokens'];
@@ -24,7 +21,7 @@ const FLAW_MESSAGES = {
   provider_error: 'the provider failed while answering',
 };
 
-export function promptCodec(job: Job, { provider, model }: Target, format?: AnswerFormat): Codec<PromptRequest> {
+export function promptCodec(job: Job, { provider, model }: Target, format?: AnswerFormat): Codec<PromptContent> {
   const { maxTokens, params = {} } = job;
   checkParams(job, params);
   const prompt = parseTemplate(job.prompt ?? '');
@@ -46,7 +43,7 @@ export function promptCodec(job: Job, { provider, model }: Target, format?: Answ
   };
 
   return {
-    identity: { kind: 'prompt', maxTokens: maxTokens ?? null, params, schema: format?.schema.json ?? null },
+    settings: { kind: 'prompt', maxTokens: maxTokens ?? null, params, schema: format?.schema.json ?? null },
     resultType: format?.schema.resultType ?? 'text',
     templates: system ? [system, prompt] : [prompt],
     path: provider.chat.path(model),
@@ -55,13 +52,14 @@ export function promptCodec(job: Job, { provider, model }: Target, format?: Answ
     maxReplyBytes: MAX_REPLY_BYTES,
     format,
 
-    render: (values) =>
-      system ? { system: fill(system, values), prompt: fill(prompt, values) } : { prompt: fill(prompt, values) },
-
-    inputText: (request) => unexpanded(request.system ?? '') + (format?.way.text ?? '') + unexpanded(request.prompt),
+    requester(lookup) {
+      const partsOf = promptParts(params, format, lookup);
+      return (values) =>
+        new Request({ ...(system && { system: fill(system, values) }), prompt: fill(prompt, values) }, partsOf);
+    },
 
     encode(requests, lookup) {
-      const request = requests[0] as PromptRequest;
+      const request = requests[0] as PromptContent;
       const own = request.system && wellFormed(expand(request.system, lookup));
       const instructions = format?.way.instructions;
       const body = provider.chat.encode({

@@ -4,9 +4,12 @@ import type { Job } from '../../job/job.ts';
 import { variablesIn } from '../../job/template.ts';
 import type { ResultSchema } from '../../schema/compile.ts';
 import { type Cell, ExactNumber } from '../../table/value-type.ts';
+import { credentialsOf } from '../credentials.ts';
 import { failed, fatal } from '../outcomes.ts';
+import { type Part, Request, textPart } from '../request.ts';
+import { whatIsSent } from '../sent.ts';
 import type { Outcome, Task, TaskEnvironment } from '../task.ts';
-import { expandSetting, isNamedLikeCredential, Variables } from '../variables.ts';
+import { expandSetting, Variables } from '../variables.ts';
 import { type ModuleCode, readModule } from './module-loader.ts';
 
 type ModuleRow = Record<string, unknown>;
@@ -26,8 +29,8 @@ export async function moduleTask(job: Job, path: string, environment: TaskEnviro
   const { params = {} } = job;
   const code = await readModule(path);
   const schema = job.schema && (await import('../../schema/compile.ts')).compileSchema(job.schema, warn);
-  const names = variablesIn(params);
-  const variables = new Variables(secrets, { required: names, credentials: names.filter(isNamedLikeCredential) });
+  const names = { named: variablesIn(params), credentials: credentialsOf(job), listed: job.secrets };
+  const variables = await Variables.open(secrets, names);
   let answerer: Promise<Answerer> | undefined;
 
   const answer = async (rows: ModuleRow[]): Promise<Outcome> => {
@@ -53,7 +56,7 @@ export async function moduleTask(job: Job, path: string, environment: TaskEnviro
   };
 
   return {
-    identity: { kind: 'module', code: code.hash, params, schema: schema?.json ?? null },
+    sent: whatIsSent(job, { kind: 'module', code: code.hash, params, schema: schema?.json ?? null }, variables),
     resultType: schema?.resultType ?? 'text',
     quotaName: `module ${job.name}`,
     tokenRule: 'used',
@@ -62,9 +65,11 @@ export async function moduleTask(job: Job, path: string, environment: TaskEnviro
     concurrency: { initial: INITIAL_CONCURRENCY },
     bind: (columns) => ({
       columns,
-      render: (row) => ({ request: Object.fromEntries(columns.map((name) => [name, plainCell(row[name] ?? null)])) }),
+      render(row) {
+        const cells = Object.fromEntries(columns.map((name) => [name, plainCell(row[name] ?? null)]));
+        return { request: new Request(cells, partsOf) };
+      },
     }),
-    inputText: (row) => JSON.stringify(row),
     check: async () => void (await variables.current()),
     close: async () => {},
 
@@ -83,9 +88,13 @@ export async function moduleTask(job: Job, path: string, environment: TaskEnviro
         );
         signal.addEventListener('abort', cancel);
         if (signal.aborted) cancel();
-        else answer(calls.map(({ request }) => request)).then(finish, reject);
+        else answer(calls.map(({ request }) => request.content)).then(finish, reject);
       }),
   };
+}
+
+function partsOf(row: ModuleRow): Part[] {
+  return [textPart(JSON.stringify(row))];
 }
 
 function setUpOnce(code: ModuleCode, params: object): Promise<Answerer> {

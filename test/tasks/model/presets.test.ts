@@ -142,7 +142,7 @@ test('a key that the job names must be set, and be one line', async () => {
 });
 
 test('identity covers what decides an answer, and nothing else', async () => {
-  const identity = async (job) => JSON.stringify((await promptTask(UNUSED, job)).task.identity);
+  const identity = async (job) => JSON.stringify((await promptTask(UNUSED, job)).task.sent);
   const changes = [
     {},
     { model: 'openai/o3' },

@@ -52,7 +52,7 @@ test.each([
 });
 
 test("the identity covers the module's files and its packages' versions, wherever it is and however bundled", async () => {
-  const identityOf = async (module) => (await taskFor({ module })).task.identity;
+  const identityOf = async (module) => (await taskFor({ module })).task.sent;
   const original = await identityOf(project(TYPESCRIPT));
   expect(await identityOf(project(TYPESCRIPT))).toEqual(original);
   expect(await identityOf(project({ ...TYPESCRIPT, 'suffix.ts': 'export const suffix = "?";' }))).not.toEqual(original);

@@ -1,4 +1,5 @@
 import type { JsonSchema } from '../../../job/job.ts';
+import type { Filled } from '../../../job/template.ts';
 import type { HttpRequest } from '../../../net/transport.ts';
 import type { Subset } from '../../../schema/subset.ts';
 import type { TokenRule, Usage } from '../../task.ts';
@@ -28,6 +29,12 @@ export interface Provider {
   headers(key: string): Record<string, string>;
   /** Signs a request that has no key, and returns its headers. */
   sign?(request: HttpRequest): Promise<Record<string, string>>;
+}
+
+/** One row's messages, with `${NAME}`s unexpanded. */
+export interface PromptContent {
+  system?: Filled;
+  prompt: Filled;
 }
 
 /** A prompt, in the form that all dialects share. */

@@ -1,5 +1,5 @@
-import type { Job } from '../job/job.ts';
-import type { SampledRequest } from './request-sample.ts';
+import type { Job } from '../../job/job.ts';
+import type { Excerpt } from '../request.ts';
 
 const OLDER_OPENAI_MODEL = /(^|\/)(gpt-4(-|$)|gpt-3\.?5|text-embedding-(3|ada))/;
 const OPENAI_MODEL = /(^|\/)((chat)?gpt-|o\d|text-embedding-(3|ada))/;
@@ -11,7 +11,7 @@ export interface Tokenizer {
   /** The role markers that a chat API puts around a request's messages. */
   framing: number;
   /** Without the framing. */
-  count(request: SampledRequest): number;
+  count(excerpt: Excerpt): number;
 }
 
 export async function tokenizerFor({ model = '', prompt, system }: Job): Promise<Tokenizer> {
@@ -25,6 +25,6 @@ export async function tokenizerFor({ model = '', prompt, system }: Job): Promise
     name: isOlder ? 'cl100k_base' : 'o200k_base',
     isModelsOwn: OPENAI_MODEL.test(model),
     framing: prompt === undefined ? 0 : 3 + (system === undefined ? 4 : 8),
-    count: ({ excerpt, bytes }) => (countTokens(excerpt, options) * bytes) / (Buffer.byteLength(excerpt) || 1),
+    count: ({ text, bytes }) => (countTokens(text, options) * bytes) / (Buffer.byteLength(text) || 1),
   };
 }

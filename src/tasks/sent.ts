@@ -1,0 +1,40 @@
+import type { Job } from '../job/job.ts';
+import { variablesIn } from '../job/template.ts';
+import type { Variables } from './variables.ts';
+
+/**
+ * All that a job sends besides its rows' cells and its credentials, and so all that decides an answer.
+ * The ledger's keys, the job's version and the size of a request are all worked out from this.
+ */
+export interface Sent {
+  /** What is the same in every call: provider, endpoint, model, parameters, schema. `${NAME}`s are unexpanded. */
+  settings: object;
+  /** The text that each row is put into. */
+  templates: object;
+  /** The value of each `${NAME}` in those that is no credential. It is only ever stored as a hash. */
+  variables: Record<string, string>;
+  /** The field names of each object in a schema that goes to a model, which answers them in that order. */
+  fieldOrder: string[][];
+}
+
+/** The wire dialect and the mode stay out of `settings`, so that mending an adapter or batching buys nothing again. */
+export function whatIsSent(job: Job, settings: object, variables: Variables): Sent {
+  const { prompt, system, embed, http } = job;
+  const request = http && { method: http.method, url: http.url, headers: http.headers, body: http.body };
+  const templates = { prompt, system, embed, request };
+  const names = variablesIn([settings, templates]).filter((name) => variables.isSetting(name));
+  return {
+    settings,
+    templates,
+    variables: Object.fromEntries(names.map((name) => [name, variables.atStart(name)])),
+    fieldOrder: prompt === undefined ? [] : fieldOrderIn(settings),
+  };
+}
+
+/** The lists come in the order of their sorted paths, so that only the order of fields makes a difference. */
+function fieldOrderIn(value: unknown): string[][] {
+  if (typeof value !== 'object' || value === null) return [];
+  const fields = Object.keys(Object((value as { properties?: unknown }).properties));
+  const members = Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1));
+  return [...(fields.length > 1 ? [fields] : []), ...members.flatMap(([, member]) => fieldOrderIn(member))];
+}
