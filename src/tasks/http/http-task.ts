@@ -7,20 +7,19 @@ import { type HttpResponse, Transport } from '../../net/transport.ts';
 import type { ResultSchema } from '../../schema/compile.ts';
 import { withLongIntegers } from '../../schema/find-json.ts';
 import { credentialsOf } from '../credentials.ts';
-import { ratesIn, retryAfterIn } from '../headers.ts';
-import { failed, fatal, transient, unanswered } from '../outcomes.ts';
+import { ratesIn } from '../headers.ts';
+import { failed, unanswered } from '../outcomes.ts';
 import { type Part, Request, textPart } from '../request.ts';
 import { whatIsSent } from '../sent.ts';
 import type { Call, Outcome, Reply, Task, TaskEnvironment } from '../task.ts';
 import { Variables } from '../variables.ts';
+import { failure, neverTwice } from './classify.ts';
 import { type HttpRowRequest, HttpTemplate } from './http-template.ts';
 
 const MAX_REPLY_BYTES = 8 * 2 ** 20;
 /** Someone's own API may be small, and may have no rate limit to protect it. */
 const INITIAL_CONCURRENCY = 32;
 const REPEATABLE_METHODS = ['GET', 'HEAD', 'OPTIONS', 'PUT', 'DELETE', 'QUERY'];
-/** A 403 may be about the caller or about one resource. */
-const ABOUT_CREDENTIALS = /api[ _-]?key|token|credential|authenticat|signature|subscription/i;
 
 /** An `http` job: one request for each row. */
 export async function httpTask(
@@ -53,7 +52,7 @@ export async function httpTask(
     const text = variables.withoutCredentials(decoded);
     return response.status < 300
       ? success(response.status, text, schema)
-      : failure(response, text, keyRemedy, clock.now());
+      : failure(response, text, { keyRemedy, writes: !mayRepeat }, clock.now());
   };
 
   const send = async (
@@ -103,15 +102,6 @@ export async function httpTask(
   };
 }
 
-/** Ends a row whose request may have been acted on. It counts as billed, so that a resume leaves it alone too. */
-function neverTwice(reply: Reply, method: string): Reply {
-  if (reply.outcome !== 'transient') return reply;
-  const wasTurnedAway = reply.cause === 'unreachable' || [408, 425, 503].includes(reply.status ?? 0);
-  if (wasTurnedAway) return reply;
-  const message = `${reply.message}. The ${method} may have been acted on; http.idempotent allows a retry`;
-  return { ...failed('unconfirmed', message, reply.status, reply.raw), billed: true };
-}
-
 async function success(status: number, text: string, schema: ResultSchema | undefined): Promise<Outcome> {
   if (!schema) return { outcome: 'answered', values: [text] };
   if (text.trim() === '' && status !== 200) return { outcome: 'answered', values: [null] };
@@ -125,33 +115,6 @@ async function success(status: number, text: string, schema: ResultSchema | unde
   if ('value' in checked) return { outcome: 'answered', values: [checked.value] };
   const message = `the reply does not fit the schema: ${checked.problem}`;
   return { ...failed('invalid_answer', message, status, text), billed: true };
-}
-
-function failure(
-  { status, headers, isIndirect }: FinalResponse,
-  text: string,
-  keyRemedy: string,
-  now: number,
-): Outcome {
-  const location = status < 400 ? header(headers, 'location') : undefined;
-  const said = location ? `a redirect to ${location} that is not safe to follow, or one too many` : text.trim();
-  const message = `HTTP ${status}${said && `: ${said.replace(/\s+/g, ' ')}`}`;
-  const retryAfterMs = retryAfterIn(headers, now);
-  if (isIndirect) {
-    // It says nothing of the API's key or quota, nor that the row's request was turned away.
-    if (status < 500 && status !== 429) return failed('http_error', message, status, text);
-    return { outcome: 'transient', cause: 'error', message, raw: text, retryAfterMs };
-  }
-  // Some APIs throttle with 403, and say when to come back.
-  if (status === 429 || (status === 403 && (retryAfterMs !== undefined || /rate.?limit/i.test(text)))) {
-    return { outcome: 'throttled', message, retryAfterMs };
-  }
-  if (status === 401 || status === 407 || (status === 403 && ABOUT_CREDENTIALS.test(text))) {
-    return fatal('auth', `The API refused the credentials. ${keyRemedy} It said: ${message}`);
-  }
-  if (status === 402) return fatal('no_credit', `The API asks for payment. It said: ${message}`);
-  const mayPass = status === 408 || status === 425 || (status >= 500 && status !== 501);
-  return mayPass ? transient(status, message, text, retryAfterMs) : failed('http_error', message, status, text);
 }
 
 /** The body in the character set that it states. Undefined if it is zipped and does not unzip within the limit. */
