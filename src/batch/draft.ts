@@ -3,14 +3,14 @@ import pMap from 'p-map';
 import type { Claim } from '../stores/ledger.ts';
 import { claimCalls } from '../worker/claims.ts';
 import { decodeEntry, isWorthRetrying } from '../worker/entry.ts';
-import type { Question } from '../worker/question.ts';
+import type { WorkItem } from '../worker/work-item.ts';
 import type { BatchContext } from './open.ts';
 import { ownerOf, rowIdOf } from './records.ts';
 
 /** Covers filling and uploading a batch. Where the ledger cannot see a process die, the step's deadline ends it sooner. */
 const DRAFT_LEASE_MS = 6 * 3_600_000;
 
-export type Candidate = Pick<Question, 'key' | 'oldKey' | 'request' | 'payer' | 'retryFailure'>;
+export type Candidate = Pick<WorkItem, 'key' | 'oldKey' | 'request' | 'payer' | 'retryFailure'>;
 
 /** A batch that is being filled. Until it is submitted, its claims end with this process. */
 export class Draft {

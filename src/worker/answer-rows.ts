@@ -1,8 +1,8 @@
 import type { RowError, RowResult } from '../table/row-result.ts';
 import type { Row } from '../table/value-type.ts';
 import type { Entry } from './entry.ts';
-import type { Question } from './question.ts';
 import type { RowReader } from './row-reader.ts';
+import type { WorkItem } from './work-item.ts';
 import type { Worker } from './worker.ts';
 
 /** Consecutive rows of one source. */
@@ -46,7 +46,7 @@ export async function answerRows(worker: Worker, batch: RowBatch): Promise<Answe
     allDone = resolve;
   });
 
-  async function* questions(): AsyncGenerator<Question> {
+  async function* items(): AsyncGenerator<WorkItem> {
     for (const [index, row] of rows.entries()) {
       if (known?.[index]) continue;
       const rowNumber = firstRow + index;
@@ -58,7 +58,7 @@ export async function answerRows(worker: Worker, batch: RowBatch): Promise<Answe
       }
       open++;
       const { key, oldKey, request } = reading;
-      const question: Question = {
+      const item: WorkItem = {
         key,
         oldKey,
         request,
@@ -66,14 +66,14 @@ export async function answerRows(worker: Worker, batch: RowBatch): Promise<Answe
         retryFailure: retryFailures,
         suspect: retryFailures,
         failures: batch.failures?.[key] ?? 0,
-        done(outcome) {
-          if (outcome) settle(index, calledResult(worker, batch, rowNumber, question, outcome.entry));
-          if (outcome?.recorded === false) answers.unrecorded.push(index);
-          if (!outcome && question.failures > 0) answers.failures[key] = question.failures;
+        done(resolution) {
+          if (resolution) settle(index, calledResult(worker, batch, rowNumber, item, resolution.entry));
+          if (resolution?.recorded === false) answers.unrecorded.push(index);
+          if (!resolution && item.failures > 0) answers.failures[key] = item.failures;
           if (--open === 0) allDone();
         },
       };
-      yield question;
+      yield item;
     }
   }
 
@@ -82,7 +82,7 @@ export async function answerRows(worker: Worker, batch: RowBatch): Promise<Answe
     settle(index, result);
     worker.errorRate.count(1);
   }
-  await worker.buyer.ask(questions());
+  await worker.dispatcher.submit(items());
   batch.onUnderWay?.();
   if (--open > 0) await finished;
   return answers;
@@ -97,7 +97,7 @@ function calledResult(
   { run }: Worker,
   batch: RowBatch,
   row: number,
-  { key, payer }: Question,
+  { key, payer }: WorkItem,
   entry: Entry,
 ): RowResult {
   const paid = entry.run === run && entry.payer === payer;

@@ -7,9 +7,9 @@ import type { Job } from '../job/job.ts';
 import type { RowError } from '../table/row-result.ts';
 import { type Size, totalSize } from '../tasks/request.ts';
 import type { Reply, Usage } from '../tasks/task.ts';
+import type { CallResult } from './call-result.ts';
 import type { ErrorRate } from './error-rate.ts';
-import type { Purchase } from './purchase.ts';
-import type { Question } from './question.ts';
+import type { WorkItem } from './work-item.ts';
 
 export interface CallerParts extends SenderParts {
   job: Job;
@@ -29,12 +29,12 @@ class TryAgain extends Error {
   }
 }
 
-/** One group of questions, from its first attempt to its last. */
+/** One group of items, from its first attempt to its last. */
 export class RetriedCall {
   readonly #parts: CallerParts;
-  readonly #questions: Question[];
+  readonly #items: WorkItem[];
   readonly #size: Size;
-  readonly #keep: (purchase: Purchase) => Promise<void>;
+  readonly #keep: (result: CallResult) => Promise<void>;
   readonly #earlierFailures: number;
   readonly #failedAt: number[] = [];
   #lastFailure: Transient | undefined;
@@ -43,22 +43,22 @@ export class RetriedCall {
   #calls: number;
   #throttles = 0;
   /** A billed failure that is being asked again. It stands if nothing better comes, so that it is not bought anew. */
-  #firstAnswer: Pick<Purchase, 'reply' | 'latencyMs'> | undefined;
+  #firstAnswer: Pick<CallResult, 'reply' | 'latencyMs'> | undefined;
   #usage: Usage | undefined;
   #costUsd: number | null = 0;
   #kept = false;
 
   /** `keep` runs while the call still counts as in flight, so `concurrency` also bounds what a kill can lose. */
-  constructor(parts: CallerParts, questions: Question[], keep: (purchase: Purchase) => Promise<void>) {
+  constructor(parts: CallerParts, items: WorkItem[], keep: (result: CallResult) => Promise<void>) {
     this.#parts = parts;
-    this.#questions = questions;
-    this.#size = totalSize(questions.map(({ request }) => request));
+    this.#items = items;
+    this.#size = totalSize(items.map(({ request }) => request));
     this.#keep = keep;
-    this.#earlierFailures = this.#attempts = this.#calls = questions[0]?.failures ?? 0;
+    this.#earlierFailures = this.#attempts = this.#calls = items[0]?.failures ?? 0;
   }
 
   /** Takes over the bill of a larger group that failed, so that the summary misses none of it. */
-  inherit({ calls, usage, costUsd }: Purchase): void {
+  inherit({ calls, usage, costUsd }: CallResult): void {
     this.#calls += calls;
     this.#addToBill(usage, costUsd);
   }
@@ -75,7 +75,7 @@ export class RetriedCall {
       await pRetry(() => this.#attempt(), { retries: Infinity, minTimeout: 0, onFailedAttempt });
     }
     if (!this.#kept && this.#firstAnswer) await this.#finish(this.#firstAnswer.reply, this.#firstAnswer.latencyMs);
-    if (!this.#kept) for (const question of this.#questions) question.failures = this.#charged();
+    if (!this.#kept) for (const item of this.#items) item.failures = this.#charged();
     return this.#kept;
   }
 
@@ -94,8 +94,8 @@ export class RetriedCall {
     try {
       const excess = limiter.excess(this.#size.roughTokens);
       if (excess) return await this.#giveUp({ kind: 'too_long', message: excess, http_status: null, raw: null });
-      const exchange = await sendOnce(this.#parts, this.#questions, this.#size, () => {
-        if (!this.#first) errorRate.count(this.#questions.length);
+      const exchange = await sendOnce(this.#parts, this.#items, this.#size, () => {
+        if (!this.#first) errorRate.count(this.#items.length);
       });
       if (exchange) await this.#handle(exchange);
     } catch (error) {
@@ -124,7 +124,7 @@ export class RetriedCall {
         throw new TryAgain(this.#noteFailure(reply, sending));
       default:
         health.answered(sending, clock.now());
-        if (reply.outcome === 'answered' && this.#questions[0]?.suspect) health.suspectAnswered();
+        if (reply.outcome === 'answered' && this.#items[0]?.suspect) health.suspectAnswered();
         this.#attempts++;
         this.#addToBill(reply.usage, costUsd);
         if (reply.outcome === 'failed' && reply.askAgain && !this.#firstAnswer) {
@@ -147,7 +147,7 @@ export class RetriedCall {
     this.#lastFailure = reply;
     if (cutOff.aborted) return 0;
 
-    const suspect = job.maxErrorRate === 1 || (this.#questions[0]?.suspect && health.suspicionHolds);
+    const suspect = job.maxErrorRate === 1 || (this.#items[0]?.suspect && health.suspicionHolds);
     const cause = health.failed(reply, sending, suspect ? undefined : this.#first, now);
     if (cause) stop.pause(cause);
     const waitMs = backoffMs(this.#attempts, reply.retryAfterMs, random);

@@ -11,8 +11,8 @@ import { Limiter } from '../quota/limiter.ts';
 import { bucketName, configuredRates } from '../quota/pace.ts';
 import { TokenMeter } from '../quota/tokens.ts';
 import type { Task } from '../tasks/task.ts';
-import { Buyer, type BuyerParts } from './buyer.ts';
 import type { Context } from './context.ts';
+import { Dispatcher, type DispatcherParts } from './dispatcher.ts';
 import { ErrorRate } from './error-rate.ts';
 import { neverRepeating } from './writes.ts';
 
@@ -33,8 +33,8 @@ export interface WorkerOptions {
 }
 
 /** Buys answers: one for a whole local run, or one for each Lambda invocation. */
-export interface Worker extends Pick<BuyerParts, 'run' | 'task' | 'stop' | 'health' | 'errorRate'> {
-  buyer: Buyer;
+export interface Worker extends Pick<DispatcherParts, 'run' | 'task' | 'stop' | 'health' | 'errorRate'> {
+  dispatcher: Dispatcher;
 }
 
 /** Runs `action` with a worker, and then gives back its claims and its part of the budget. */
@@ -48,7 +48,7 @@ export async function withWorker<T>(
   const cutOff = new AbortController();
   const parts = assemble(context, neverRepeating(task, ledger, options.run), options, cutOff.signal);
   const { owner, stop, limiter, budget } = parts;
-  const worker: Worker = { ...parts, buyer: new Buyer(parts) };
+  const worker: Worker = { ...parts, dispatcher: new Dispatcher(parts) };
 
   await Promise.all([ledger.lease(owner, clock.now() + LEASE_MS, true), limiter.refresh(), options.onTick?.(worker)]);
   const unwatch = watchTime(context, stop, cutOff);
@@ -89,7 +89,7 @@ async function renewLease({ job, ledger, clock, deadline }: Context, owner: stri
   await ledger.lease(owner, clock.now() + LEASE_MS, true).finally(cancel);
 }
 
-function assemble(context: Context, task: Task, options: WorkerOptions, cutOff: AbortSignal): BuyerParts {
+function assemble(context: Context, task: Task, options: WorkerOptions, cutOff: AbortSignal): DispatcherParts {
   const { job, ledger, clock, random, deadline } = context;
   const stop = new Stop();
   const { signal, fail: onFailure } = stop;

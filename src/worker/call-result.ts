@@ -1,8 +1,8 @@
 import type { Reply, Usage } from '../tasks/task.ts';
 import type { Entry } from './entry.ts';
 
-/** The last reply to a group of questions, with what all its attempts came to. */
-export interface Purchase {
+/** The last reply to a group of items, with what all its attempts came to. */
+export interface CallResult {
   reply: Extract<Reply, { outcome: 'answered' | 'failed' }>;
   attempts: number;
   calls: number;
@@ -12,8 +12,8 @@ export interface Purchase {
 }
 
 /** One entry per payer. Rows that travelled together share the bill by their `weights`. */
-export function entriesOf(purchase: Purchase, payers: string[], weights: number[], run: string, now: number): Entry[] {
-  const { reply, usage, costUsd } = purchase;
+export function entriesOf(result: CallResult, payers: string[], weights: number[], run: string, now: number): Entry[] {
+  const { reply, usage, costUsd } = result;
   const total = weights.reduce((sum, weight) => sum + weight, 0);
   let before = 0;
   return payers.map((payer, index) => {
@@ -29,12 +29,12 @@ export function entriesOf(purchase: Purchase, payers: string[], weights: number[
       payer,
       answeredAt: now,
       model: reply.model ?? null,
-      attempts: purchase.attempts,
-      calls: purchase.calls / payers.length,
+      attempts: result.attempts,
+      calls: result.calls / payers.length,
       inputTokens: usage ? share(usage.inputTokens) : null,
       outputTokens: usage ? share(usage.outputTokens) : null,
       costUsd: costUsd === null ? null : costUsd * (before / total - from),
-      latencyMs: purchase.latencyMs,
+      latencyMs: result.latencyMs,
     };
   });
 }
