@@ -7,7 +7,7 @@ import { SETTINGS_FILE, type Settings } from '../functions/shared/settings.ts';
 import { EnvironmentError, InvalidInputError, messageOf } from '../src/errors.ts';
 import { bundleModule } from '../src/tasks/module/module-bundle.ts';
 
-/** The same path from infra/ and from dist/. */
+/** The built handlers. This path is right both from infra/ in a checkout and from dist/ in the package. */
 const HANDLERS = join(import.meta.dirname, '../dist/handlers');
 
 /** The one asset of all the functions: the prebuilt handlers, the settings, and the jobs' modules. */

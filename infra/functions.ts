@@ -73,7 +73,8 @@ export class Functions extends Construct {
     this.finish = this.createStep('Finish', 'finish');
 
     grantFolders(this.start, bucket, [...READ, 's3:GetObjectVersion'], FOLDERS.input);
-    // So that a version that does not exist, as under a wrong spelling of the key, is a 404.
+    // With this permission a missing version is a 404 and not a 403. `start` meets one when it tries a wrong spelling
+    // of a key.
     grant(this.start, ['s3:ListBucketVersions'], [bucket.bucketArn]);
     grantFolders(this.split, bucket, READ, FOLDERS.input);
     for (const readable of props.readableBuckets ?? []) {
@@ -81,7 +82,7 @@ export class Functions extends Construct {
       grant(this.split, READ, [readable.arnForObjects('*')]);
       readable.encryptionKey?.grantDecrypt(this.split);
     }
-    // So that a missing key stops a run before any worker starts.
+    // `split` reads the secret, so that a missing API key stops a run before any worker starts.
     secret.grantRead(this.split);
     for (const step of [this.split, this.batch, this.work, this.finish]) {
       grantFolders(step, bucket, WRITE, FOLDERS.work, FOLDERS.output);
@@ -122,7 +123,7 @@ export class Functions extends Construct {
       removalPolicy: RemovalPolicy.DESTROY,
     });
     logGroup.grantWrite(role);
-    // Without it S3 answers 403 for a missing key, not 404.
+    // Without ListBucket, S3 answers 403 for a missing object, not 404.
     grant(role, ['s3:ListBucket'], [bucket.bucketArn]);
     Validations.of(role).acknowledge({
       id: 'AwsSolutions-IAM5',

@@ -101,7 +101,10 @@ export class Rowcall extends Construct {
     return queue;
   }
 
-  /** Through a function, since EventBridge cannot name an execution, and the name is what drops a duplicate event. */
+  /**
+   * Starts a run for each upload, through a function. Naming the execution after the upload is what stops a repeated
+   * event from starting a second run, and EventBridge cannot name one.
+   */
   private startOnUpload({ start }: Functions, deadLetterQueue: Queue): void {
     start.addEnvironment('ROWCALL_STATE_MACHINE', this.stateMachine.stateMachineArn);
     this.stateMachine.grantStartExecution(start);

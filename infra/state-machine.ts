@@ -68,7 +68,8 @@ export function createStateMachine(parent: Construct, functions: Functions, buck
 }
 
 function mapOverChunks(scope: Construct, worker: IFunction, bucket: IBucket): sfn.DistributedMap {
-  // A child that fails ends the map, which spares every remaining chunk an invocation just to learn of the pause.
+  // When a run pauses, the child fails on purpose, which ends the map. Otherwise every remaining chunk would cost an
+  // invocation just to learn of the pause.
   const stop = new CallAwsService(scope, 'Record the cause', {
     service: 's3',
     action: 'putObject',
@@ -100,7 +101,7 @@ function mapOverChunks(scope: Construct, worker: IFunction, bucket: IBucket): sf
     's3:AbortMultipartUpload',
   );
 
-  // It has no Retry, which would run every child again.
+  // The map has no Retry, because that would run every child again.
   return new sfn.DistributedMap(scope, 'Chunks', {
     label: 'Chunks',
     // An Express child ends after five minutes and may run twice.
@@ -160,7 +161,7 @@ function invoke(scope: Construct, name: string, lambdaFunction: IFunction, paylo
         maxAttempts: 40,
         maxDelay: Duration.minutes(1),
       })
-      // Every step can safely run again, and what no retry would mend comes back as a status.
+      // Every step can safely run again. A failure that no retry would mend is returned as a status, not thrown.
       .addRetry({ ...backOff, errors: [sfn.Errors.ALL], maxAttempts: 3 })
   );
 }

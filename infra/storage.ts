@@ -13,7 +13,7 @@ export function createBucket(scope: Construct, ledgerTtlDays: number | undefined
     encryption: BucketEncryption.S3_MANAGED,
     enforceSSL: true,
     blockPublicAccess: BlockPublicAccess.BLOCK_ALL,
-    // The version tells a second upload from a second event for the same upload.
+    // An object's version tells a second upload from a repeated event for the same upload.
     versioned: true,
     removalPolicy: RemovalPolicy.RETAIN,
     lifecycleRules: [

@@ -56,7 +56,10 @@ export function createRedshiftFunctions(
   return role;
 }
 
-/** Few enough for their answers to fit in Lambda's reply of 6 MB. An embedding may fill its VARCHAR. */
+/**
+ * Redshift's MAX_BATCH_ROWS: few enough rows for their answers to fit in Lambda's reply of 6 MB. An embedding is
+ * assumed to fill its VARCHAR.
+ */
 function batchRowsOf({ embed, maxTokens = 0 }: Job): number {
   const bytes = embed === undefined ? Math.min(Math.max(6 * maxTokens, 6000), MAX_VARCHAR_BYTES) : MAX_VARCHAR_BYTES;
   return Math.floor(6_000_000 / bytes);

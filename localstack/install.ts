@@ -23,15 +23,15 @@ export async function installLocalStack(): Promise<string> {
   console.error(`Installing LocalStack in ${folder} (320 MB, once)`);
   await mkdir(dirname(folder), { recursive: true });
   // Built aside and renamed, so that an interrupted or concurrent install leaves nothing half done.
-  const draft = await mkdtemp(`${folder}-draft-`);
+  const staging = await mkdtemp(`${folder}-staging-`);
   try {
-    await run(python, ['-m', 'venv', draft]);
-    await installRequirements(pythonIn(draft));
-    await rename(draft, folder);
+    await run(python, ['-m', 'venv', staging]);
+    await installRequirements(pythonIn(staging));
+    await rename(staging, folder);
   } catch (error) {
     if (!existsSync(pythonIn(folder))) throw new EnvironmentError(`Cannot install LocalStack: ${messageOf(error)}`);
   } finally {
-    await rm(draft, { recursive: true, force: true });
+    await rm(staging, { recursive: true, force: true });
   }
   return pythonIn(folder);
 }

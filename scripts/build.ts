@@ -12,16 +12,16 @@ const [inPackage, inHandlers] = await Promise.all([
   bundle({
     entryPoints: { cli: 'src/cli/main.ts', index: 'src/index.ts', cdk: 'infra/index.ts' },
     outdir: 'dist',
-    // This leaves the AWS SDK inside. It drops Node versions in minor releases, and its packages ask for the newest
-    // of each other, so no range in package.json could keep an install working on Node 20.
+    // The AWS SDK is not in this list, so it is bundled. It drops Node versions in minor releases, and its packages
+    // require the newest of each other, so no range in package.json could keep an install working on Node 20.
     external: Object.keys({ ...manifest.dependencies, ...manifest.peerDependencies }),
   }),
-  // Whole, so that deploying needs neither a bundler nor Docker.
+  // The handlers are bundled with all their packages, so that deploying needs neither a bundler nor Docker.
   bundle({
     entryPoints: HANDLERS.map((name) => `functions/${name}.ts`),
     outdir: 'dist/handlers',
     outExtension: { '.js': '.mjs' },
-    // Modules arrive bundled, so the code that would load it never runs on Lambda.
+    // A job's module is bundled at synthesis, so the code that loads esbuild never runs on Lambda.
     external: ['esbuild'],
   }),
   writeDeclarations(['src/index.ts', 'infra/index.ts'], 'dist/types'),

@@ -10,7 +10,10 @@ export interface ExecutionInput {
   limit?: number;
   retryFailed?: boolean;
   overwrite?: boolean;
-  /** Set by a resume: the number of its execution, from 2. It gives the resume a pause note of its own. */
+  /**
+   * Set by a resume: the number of its execution, from 2. It becomes part of the request's id, so that the pause
+   * recorded for an earlier execution does not stop this one.
+   */
   attempt?: number;
   /** Cancels the run's pending batches and writes its summary, instead of working on it. */
   cancel?: true;
@@ -23,7 +26,10 @@ export const FAILED = 'Rowcall.Failed';
 /** An execution's name may have 80 characters, of which the hash and a resume's number need the rest. */
 const MAX_JOB_CHARACTERS = 48;
 
-/** A run's id names its first execution, so one identity cannot start two runs. `job` may be any text. */
+/**
+ * The id of a run, which is also the name of its first execution. Step Functions refuses a name twice, so the same
+ * `identity` cannot start two runs. `job` may be any text.
+ */
 export function runIdFor(job: string, ...identity: string[]): string {
   const name = job.replace(/[^\w-]/g, '_').slice(0, MAX_JOB_CHARACTERS);
   const hash = createHash('sha256').update(JSON.stringify([job, ...identity]));

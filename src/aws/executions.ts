@@ -41,8 +41,8 @@ export class Executions {
       name,
       input: JSON.stringify(input),
     });
-    await withRetries(`start ${name}`, () => this.#client.send(command).catch(unless('ExecutionAlreadyExists')));
-    // A description may lag behind the start, so none is asked for here.
+    await withRetries(`start ${name}`, () => this.#client.send(command).catch(ignoring('ExecutionAlreadyExists')));
+    // DescribeExecution may not know a new execution yet, so the result is made up from what was sent.
     return { number, input, status: 'RUNNING', startedAt: Date.now() };
   }
 
@@ -81,7 +81,7 @@ export class Executions {
   async #describe(run: string, number: number): Promise<Execution | undefined> {
     const command = new DescribeExecutionCommand({ executionArn: this.#arnOf(run, number) });
     const found = await withRetries(`look up ${run}`, () =>
-      this.#client.send(command).catch(unless('ExecutionDoesNotExist')),
+      this.#client.send(command).catch(ignoring('ExecutionDoesNotExist')),
     );
     if (!found) return undefined;
     const { input = '{}', status, startDate, error, cause } = found;
@@ -97,7 +97,7 @@ function runOf(executionName: string): string {
   return executionName.replace(/(?<=-[0-9a-f]{16})_\d+$/, '');
 }
 
-function unless(name: string): (error: Error) => undefined {
+function ignoring(name: string): (error: Error) => undefined {
   return (error) => {
     if (error.name !== name) throw error;
   };

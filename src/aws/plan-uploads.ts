@@ -27,7 +27,7 @@ export async function planUploads(
   const files = new Map<string, ObjectInfo>();
   const logFolders = new Set<string>();
   const exact = new Set(inputs.filter(isS3));
-  const brief = new Set(exact);
+  const shortened = new Set(exact);
 
   const add = (uri: string, file: ObjectInfo): void => {
     const other = files.get(uri)?.uri ?? file.uri;
@@ -46,8 +46,9 @@ export async function planUploads(
       add(remote(object.uri), object);
       const uri = table ? `${remote(table.folder)}/` : remote(object.uri);
       exact.add(uri);
-      // A prefix may also hold what earlier uploads left there, so it is only for a list that is too long.
-      brief.add(!table && isBelow(given, object.uri) ? `${remote(given)}/` : uri);
+      // The shorter list names a folder in place of its files. It is the fallback, because that prefix may also hold
+      // files from earlier uploads.
+      shortened.add(!table && isBelow(given, object.uri) ? `${remote(given)}/` : uri);
 
       const log = table && joinUri(table.root, '_delta_log');
       if (!log || logFolders.has(remote(log))) continue;
@@ -56,8 +57,11 @@ export async function planUploads(
     }
   }
 
-  const fitting = [[...exact], [...brief]].find((list) => Buffer.byteLength(JSON.stringify(list)) <= MAX_INPUTS_BYTES);
-  if (!fitting) throw new InvalidInputError(`${brief.size} inputs are too many to name in one run. Give their folder.`);
+  const fitting = [[...exact], [...shortened]].find(
+    (list) => Buffer.byteLength(JSON.stringify(list)) <= MAX_INPUTS_BYTES,
+  );
+  if (!fitting)
+    throw new InvalidInputError(`${shortened.size} inputs are too many to name in one run. Give their folder.`);
   return { files, logFolders, inputs: fitting };
 }
 
@@ -69,7 +73,7 @@ export async function planUploads(
 function depthLeftOut({ object, table }: SourceFile, given: string, workingFolder: string): number {
   const path = segmentsOf(object.uri);
   const named = isBelow(workingFolder, object.uri) ? workingFolder : dirname(given);
-  // The path parts from a pattern at its first wildcard.
+  // If a glob was given, only the folders before its first wildcard match the path.
   const shared = [...segmentsOf(named), undefined].findIndex((name, at) => name !== path[at]);
   const partition = path.slice(0, -1).findIndex((name) => name.includes('='));
   return Math.min(

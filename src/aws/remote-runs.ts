@@ -61,7 +61,10 @@ export class RemoteRuns {
     return this.executions.start({ ...input, attempt, ...(overwrite && !hasOverwritten && { overwrite }) }, attempt);
   }
 
-  /** Returns the execution that cancels the run's batches and writes its summary. Only the functions hold the key. */
+  /**
+   * Stops the run, and returns a new execution that cancels its batches and writes its summary. That work is done on
+   * AWS because only the functions can read the API key.
+   */
   async cancel(execution: Execution): Promise<Execution> {
     if (execution.status === 'RUNNING') {
       if (execution.input.cancel) return execution;
@@ -80,7 +83,7 @@ export class RemoteRuns {
   async summary(execution: Execution): Promise<Summary | undefined> {
     if (execution.status !== 'SUCCEEDED' && execution.error !== PAUSED && execution.error !== FAILED) return undefined;
     const request = this.requestOf(execution);
-    // A run that takes up an unfinished one continues under that one's id. The plan, which says so, may have expired.
+    // A run that continues an unfinished one keeps that one's id, and its plan says so. The plan may have expired.
     const plan = await readDocument<Plan>(this.objects, planFile(request));
     const read = (run: string): Promise<Summary | undefined> =>
       readDocument<Summary>(this.objects, runFile(request.out, run, 'summary.json'));

@@ -39,7 +39,7 @@ addSqlCommand(program);
 addSimulateCommand(program);
 addAwsCommand(program);
 
-// A reader that has had enough, such as `head`, is no reason to fail or to stop a run.
+// A closed pipe, as when the output goes to `head`, must neither fail the command nor stop a run.
 for (const stream of [process.stdout, process.stderr]) {
   stream.on('error', (error: NodeJS.ErrnoException) => {
     if (error.code === 'EPIPE') return;
@@ -54,7 +54,7 @@ try {
   process.exitCode = report(error);
 }
 
-// A job's module may have left a connection or a timer open. The empty writes wait for what is still being printed.
+// Exit even if a job's module has left a connection or a timer open. The empty writes wait for pending output.
 setTimeout(() => process.stdout.write('', () => process.stderr.write('', () => process.exit())), 200).unref();
 
 function printError(text: string): void {

@@ -4,18 +4,22 @@
 const ASSUMED_SPREAD = 0.1;
 const SPREAD_SIGMAS = 2;
 const NOISE_SIGMAS = 2.5;
-/** A run this many half-bands out is kept out of the baseline, or one incident would hide the next. */
-const FAR_OUT = 1.5;
-/** This many runs far out in a row are the new normal. */
+/**
+ * A run this many half-widths from the centre is an outlier. It stays out of the baseline, where it would widen the
+ * band and hide the next incident.
+ */
+const OUTLIER_DISTANCE = 1.5;
+/** This many outliers in a row become the new baseline. */
 const NEW_NORMAL_RUNS = 3;
 
-/** A share of `rows` rows or, with the rows' standard deviation, their mean. */
+/** One measure of one run: a share of its `rows` or, if their standard deviation `sd` is given, their mean. */
 export interface Reading {
   value: number;
   rows: number;
   sd?: number;
 }
 
+/** The range in which a run's reading was expected, and whether it lay outside. */
 export interface Band {
   /** The earlier runs' average. */
   usual: number;
@@ -24,32 +28,32 @@ export interface Band {
   moved: boolean;
 }
 
-/** Among many measures, some stray by chance alone. */
-export interface Peers {
+/** How many measures are judged together. The more there are, the wider each band, or some would leave it by chance. */
+export interface MeasureCounts {
   inField: number;
   inRun: number;
 }
 
 /** Judges each reading against those before it. The first has no band. */
-export function bandsOf(readings: Reading[], peers: Peers): (Band | undefined)[] {
+export function bandsOf(readings: Reading[], counts: MeasureCounts): (Band | undefined)[] {
   let baseline: Reading[] = [];
-  let strays: Reading[] = [];
+  let outliers: Reading[] = [];
   return readings.map((reading) => {
     if (baseline.length === 0) {
       baseline.push(reading);
       return undefined;
     }
-    const { centre, reach, usual } = expectation(baseline, reading, peers);
+    const { centre, halfWidth, usual } = expectation(baseline, reading, counts);
     const distance = Math.abs(toScale(reading) - centre);
-    if (distance > FAR_OUT * reach) {
-      strays.push(reading);
-      if (strays.length === NEW_NORMAL_RUNS) [baseline, strays] = [strays, []];
+    if (distance > OUTLIER_DISTANCE * halfWidth) {
+      outliers.push(reading);
+      if (outliers.length === NEW_NORMAL_RUNS) [baseline, outliers] = [outliers, []];
     } else {
       baseline.push(reading);
-      strays = [];
+      outliers = [];
     }
-    const [low, high] = [fromScale(centre - reach, reading), fromScale(centre + reach, reading)];
-    return { usual, low, high, moved: distance > reach };
+    const [low, high] = [fromScale(centre - halfWidth, reading), fromScale(centre + halfWidth, reading)];
+    return { usual, low, high, moved: distance > halfWidth };
   });
 }
 
@@ -57,8 +61,8 @@ export function bandsOf(readings: Reading[], peers: Peers): (Band | undefined)[]
 function expectation(
   baseline: Reading[],
   current: Reading,
-  peers: Peers,
-): { centre: number; reach: number; usual: number } {
+  counts: MeasureCounts,
+): { centre: number; halfWidth: number; usual: number } {
   const sum = (term: (reading: Reading) => number): number => baseline.reduce((total, one) => total + term(one), 0);
   const runs = baseline.length;
   const rows = sum((one) => one.rows);
@@ -74,13 +78,13 @@ function expectation(
   const weights = sum(weightOf);
   const centre = sum((one) => weightOf(one) * toScale(one)) / weights;
   const noise = rowVariance * (1 / current.rows + sum((one) => (weightOf(one) / weights) ** 2 / one.rows));
-  const reach = Math.hypot(
-    widen(SPREAD_SIGMAS, peers.inField) * Math.sqrt(spread * (1 + 1 / runs)),
-    widen(NOISE_SIGMAS, peers.inRun) * Math.sqrt(noise),
-    // Rounding must not count as a move of a constant.
+  const halfWidth = Math.hypot(
+    widen(SPREAD_SIGMAS, counts.inField) * Math.sqrt(spread * (1 + 1 / runs)),
+    widen(NOISE_SIGMAS, counts.inRun) * Math.sqrt(noise),
+    // A minimum width, so that floating-point error in a constant measure does not count as drift.
     centre * 1e-9,
   );
-  return { centre, reach, usual: sum((one) => weightOf(one) * one.value) / weights };
+  return { centre, halfWidth, usual: sum((one) => weightOf(one) * one.value) / weights };
 }
 
 /** The limit that any of `count` normal values passes about as seldom as a single one passes `sigmas`. */

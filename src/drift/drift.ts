@@ -77,8 +77,8 @@ export function driftOf(trends: Trend[]): Drift[] {
     const message = `The ${measure} ${move} (expected ${format(low)} to ${format(high)}).`;
     return [{ field, measure, value, usual, low, high, message }];
   });
-  const reach = ({ value, usual, low, high }: Drift): number => Math.abs(value - usual) / (high - low || 1e-9);
-  return moves.sort((a, b) => reach(b) - reach(a));
+  const distance = ({ value, usual, low, high }: Drift): number => Math.abs(value - usual) / (high - low || 1e-9);
+  return moves.sort((a, b) => distance(b) - distance(a));
 }
 
 function measuresOf(run: RunRecord, values: Map<string, Set<string>>): Map<string, Measure> {

@@ -51,7 +51,7 @@ function itemsOf(value: unknown): unknown[] {
   try {
     if (text.startsWith('[')) return JSON.parse(text);
   } catch {
-    // Not JSON after all.
+    // It is not JSON, so it is split below.
   }
   return text
     .replace(/^\[(.*)\]$/s, '$1')

@@ -77,31 +77,36 @@ export function scoreRows(rows: LabelledRow[], fields: { name: string; read(answ
 function accuracyOf(correct: number, rows: number): Accuracy {
   if (rows === 0) return { rows, correct, accuracy: 0, interval: [0, 1] };
   const accuracy = correct / rows;
-  const pull = Z_95 ** 2 / rows;
-  const centre = (accuracy + pull / 2) / (1 + pull);
-  const reach = (Z_95 * Math.sqrt((accuracy * (1 - accuracy) + pull / 4) / rows)) / (1 + pull);
-  return { rows, correct, accuracy, interval: [correct ? centre - reach : 0, correct < rows ? centre + reach : 1] };
+  const correction = Z_95 ** 2 / rows;
+  const centre = (accuracy + correction / 2) / (1 + correction);
+  const halfWidth = (Z_95 * Math.sqrt((accuracy * (1 - accuracy) + correction / 4) / rows)) / (1 + correction);
+  return {
+    rows,
+    correct,
+    accuracy,
+    interval: [correct ? centre - halfWidth : 0, correct < rows ? centre + halfWidth : 1],
+  };
 }
 
 function scoreField(pairs: Pair[]): FieldScore {
   const right = pairs.filter(({ expected, actual }) => expected === actual);
   const confused = pairs.filter(({ expected, actual }) => actual !== null && expected !== actual);
-  const hits = tally(right.map((pair) => pair.expected));
-  const answers = tally(pairs.map((pair) => pair.actual));
+  const hits = countEach(right.map((pair) => pair.expected));
+  const answers = countEach(pairs.map((pair) => pair.actual));
   return {
     ...accuracyOf(right.length, pairs.length),
-    classes: [...tally(pairs.map((pair) => pair.expected))].map(([label, rows]) => {
+    classes: [...countEach(pairs.map((pair) => pair.expected))].map(([label, rows]) => {
       const [correct, answered] = [hits.get(label) ?? 0, answers.get(label)];
       return { label, rows, precision: answered ? correct / answered : null, recall: correct / rows };
     }),
-    confusions: [...tally(confused.map(({ expected, actual }) => JSON.stringify({ expected, actual })))]
+    confusions: [...countEach(confused.map(({ expected, actual }) => JSON.stringify({ expected, actual })))]
       .slice(0, MAX_CONFUSIONS)
       .map(([pair, rows]) => ({ ...JSON.parse(pair), rows })),
   };
 }
 
 /** Commonest first. */
-function tally<T>(values: T[]): Map<T, number> {
+function countEach<T>(values: T[]): Map<T, number> {
   const counts = new Map<T, number>();
   for (const value of values) counts.set(value, (counts.get(value) ?? 0) + 1);
   return new Map([...counts].sort((a, b) => b[1] - a[1]));

@@ -16,7 +16,8 @@ import {
 import { formatCount, formatDuration, formatNumber, formatShare } from '../format.ts';
 import type { BarsSpec, ChartSpec, RateSpec, TrendSpec } from './chart.ts';
 
-// The DOM's own types would apply to the whole project, and clash with Node's.
+// The little of the DOM that is used. TypeScript's own DOM types would apply to the whole project, and clash with
+// Node's.
 interface PageElement {
   dataset: { chart: string };
   selectedIndex: number;

@@ -20,7 +20,7 @@ export async function latestRun(objects: ObjectStore, out: string): Promise<stri
   return parse(await objects.get(historyFile(out)), out)?.latest;
 }
 
-/** Notes the run as the latest, keeps its record if it has one, and returns the other runs' records. */
+/** Marks the run as the latest, keeps its record if it has one, and returns the records of the other runs. */
 export async function addToHistory(
   objects: ObjectStore,
   out: string,
@@ -33,7 +33,7 @@ export async function addToHistory(
     const runs = (record ? [...others, record] : others).slice(-MAX_RUNS);
     const body = JSON.stringify({ format: FORMAT, latest: run, runs } satisfies History);
     const written = await objects.put(historyFile(out), body, stored ? { etag: stored.etag } : { absent: true });
-    // A run loses this race only to others that end at the same moment, and they serve the history as well.
+    // After a few conflicts this run is left out. It lost to runs that ended at the same moment, whose records will do.
     if (written || attempt === WRITE_ATTEMPTS) return others.slice(1 - MAX_RUNS);
   }
 }

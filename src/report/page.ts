@@ -40,7 +40,7 @@ export async function renderReport({ summary, stats, sample, trends, drift }: Re
   <main>
     ${header(summary)}
     ${notices(summary, drift)}
-    ${outcome(summary)}
+    ${rowCounts(summary)}
     ${speedSection(stats.timing, summary.rates)}
     ${resultsSection(stats.fields, trends)}
     ${errorsSection(stats.errors, trends)}
@@ -73,7 +73,7 @@ function notices({ cause, status, notes }: Summary, drift: Drift[]): Html {
     ${notes.map((note) => html`<aside><b>Note</b><div>${note}</div></aside>`)}`;
 }
 
-function outcome(summary: Summary): Html {
+function rowCounts(summary: Summary): Html {
   const { rows, ok, error, skipped, pending, cached, calls, input_tokens, output_tokens, cost_usd } = summary;
   const answered = ok + error;
   const seconds = Math.max(1, Date.parse(summary.ended_at) - Date.parse(summary.started_at)) / 1000;

@@ -53,7 +53,7 @@ export function readReport(objects: ObjectStore, out: string, run?: string): Pro
 async function readReviewFile(objects: ObjectStore, out: string, name: string, wanted?: string): Promise<string> {
   const run = wanted ?? (await latestRun(objects, out));
   if (run === undefined) {
-    // A folder that is no output at all is refused as that.
+    // If the folder is not an output at all, this throws the clearer error.
     await readManifest(objects, out);
     throw new InvalidInputError(`${out} has no ${name} yet: no run has got far enough. Run or resume the job.`);
   }

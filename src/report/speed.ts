@@ -6,7 +6,7 @@ import { chart, type RateSpec } from './chart.ts';
 import { card, type Html, html, section } from './html.ts';
 
 const MAX_POINTS = 60;
-/** With fewer, the line would show chance rather than pace. */
+/** Each point of the chart covers at least this many requests. With fewer, the line would show mostly noise. */
 const REQUESTS_PER_POINT = 50;
 const MAX_BARS = 36;
 
@@ -45,7 +45,7 @@ function rateCard(spec: RateSpec): Html {
   return card(title, `Typically ${formatCount(typical)} · ${use}`, chart(`${title} over the run`, spec));
 }
 
-/** A silence far longer than usual is the time between a pause and its resume, and would squeeze the rest. */
+/** Closes gaps that are far longer than usual. They lie between a pause and its resume, and would fill the chart. */
 function withoutPauses({ level, bins }: Histogram): Moment[] {
   const gaps = bins.map(([index], at) => index - (bins[at - 1]?.[0] ?? index));
   const usual = gaps.toSorted((a, b) => a - b)[gaps.length >> 1] ?? 1;

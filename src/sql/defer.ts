@@ -1,9 +1,9 @@
 import type { Database } from './database.ts';
 import {
-  asks,
   column,
   contains,
   findAll,
+  hasAiCall,
   type Node,
   quoteName,
   replaceAll,
@@ -13,13 +13,13 @@ import {
 } from './syntax.ts';
 
 /**
- * Splits a SELECT in two. The first half chooses the rows and computes the arguments of their questions, in hidden
- * columns. The second asks. So a row that ORDER BY, LIMIT or a join drops is never asked about.
+ * Splits a SELECT in two, so that no answer is bought for a row that ORDER BY, LIMIT or a join drops. The first half
+ * chooses the rows, and computes the arguments of their AI calls in hidden columns. The second half makes the calls.
  */
 export class Deferral {
   /** The first half. */
   readonly rows: Select;
-  /** The select list's questions, over the hidden columns. A placeholder keeps each one's position. */
+  /** The select list's AI calls, rewritten to read the hidden columns. A placeholder keeps each one's position. */
   readonly items: { name: string; placeholder: string; expression: Node }[] = [];
   readonly hidden: string[] = [];
 
@@ -29,17 +29,17 @@ export class Deferral {
   ) {
     this.rows = { ...select, select_list: [...select.select_list] };
     for (const [index, item] of select.select_list.entries()) {
-      if (!asks(item)) continue;
+      if (!hasAiCall(item)) continue;
       const placeholder = newName();
       this.rows.select_list[index] = { ...text(''), alias: placeholder };
       this.items.push({ name: item.alias ?? '', placeholder, expression: this.defer(item) });
     }
   }
 
-  /** Moves every part of the expression that asks nothing into the first half, and returns what is left. */
+  /** Moves every part of the expression that has no AI call into the first half, and returns what is left. */
   defer(expression: Node): Node {
     return replaceAll(expression, (node) => {
-      if (!node.class || asks(node)) return undefined;
+      if (!node.class || hasAiCall(node)) return undefined;
       if (!contains(node, isVariable)) return node;
       const name = this.newName();
       this.hidden.push(name);
@@ -61,32 +61,32 @@ export class Deferral {
   }
 }
 
-/** Some functions take only literals, so those have to stay where they are. */
+/** Whether the node varies from row to row. Constants stay in the second half, as some functions take only literals. */
 function isVariable(node: Node): boolean {
   return !!node.class && !['CONSTANT', 'CAST'].includes(node.class) && node.function_name !== 'list_value';
 }
 
-/** Whether the select list has questions, and its rows and their order are settled without the answers. */
+/** Whether the rows and their order are settled without the answers, so that the AI calls can be made last. */
 export async function canDeferItems(database: Database, select: Select): Promise<boolean> {
   const { select_list: items, group_expressions: groups, modifiers } = select;
-  const questions = items.filter(asks);
+  const aiCalls = items.filter(hasAiCall);
   const sortKeys = modifiers.flatMap((modifier) => [
     ...((modifier.orders ?? []) as Node[]).map(({ expression }) => expression as Node),
     ...((modifier.distinct_on_targets ?? []) as Node[]),
   ]);
-  const isPositionOfQuestion = (key: Node): boolean =>
-    key.class === 'CONSTANT' && (items.some(isStar) || asks(items[Number(key.value?.value) - 1]));
-  const namesQuestion = (node: Node): boolean => questions.some(({ alias }) => sameName(alias, node.column_names?.[0]));
+  const isPositionOfAiCall = (key: Node): boolean =>
+    key.class === 'CONSTANT' && (items.some(isStar) || hasAiCall(items[Number(key.value?.value) - 1]));
+  const namesAiCall = (node: Node): boolean => aiCalls.some(({ alias }) => sameName(alias, node.column_names?.[0]));
 
   const keys = [...sortKeys, ...groups];
   const deciding = [...keys, select.having, select.qualify];
   const isDistinct = modifiers.some(({ distinct_on_targets: on }) => Array.isArray(on) && on.length === 0);
-  if (isDistinct || asks(deciding) || contains(deciding, namesQuestion)) return false;
-  if (keys.some((key) => isStar(key) || isPositionOfQuestion(key))) return false;
-  for (const question of questions) {
+  if (isDistinct || hasAiCall(deciding) || contains(deciding, namesAiCall)) return false;
+  if (keys.some((key) => isStar(key) || isPositionOfAiCall(key))) return false;
+  for (const aiCall of aiCalls) {
     // GROUP BY ALL groups by every item that holds no aggregate.
-    const isGroup = select.aggregate_handling === 'FORCE_AGGREGATES' && !(await aggregates(database, question));
-    if (isGroup || !(await isRowWise(database, question))) return false;
+    const isGroup = select.aggregate_handling === 'FORCE_AGGREGATES' && !(await aggregates(database, aiCall));
+    if (isGroup || !(await isRowWise(database, aiCall))) return false;
   }
   return true;
 }
@@ -94,8 +94,8 @@ export async function canDeferItems(database: Database, select: Select): Promise
 /** Whether each row's value can be computed from that row's answers alone. */
 export async function isRowWise(database: Database, expression: Node): Promise<boolean> {
   // `answer -> 'key'` is parsed as a lambda too.
-  const isLambda = (node: Node): boolean => node.class === 'LAMBDA' && !asks(node.lhs);
-  for (const node of findAll(expression, (node) => !!node.class && asks(node))) {
+  const isLambda = (node: Node): boolean => node.class === 'LAMBDA' && !hasAiCall(node.lhs);
+  for (const node of findAll(expression, (node) => !!node.class && hasAiCall(node))) {
     const { class: kind = '', function_name: name = '', children = [] } = node;
     if (['WINDOW', 'SUBQUERY', 'STAR'].includes(kind) || isLambda(node) || children.some(isLambda)) return false;
     if (name === 'unnest' || (name && !name.startsWith('ai_') && (await database.isAggregate(name)))) return false;

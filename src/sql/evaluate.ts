@@ -3,13 +3,13 @@ import { InvalidInputError } from '../errors.ts';
 import type { ValueType } from '../table/value-type.ts';
 import { type Answers, isJobFile } from './answers.ts';
 import type { Database } from './database.ts';
-import { asks, call, cast, findAll, isQuestion, type Node, overwrite, replaceAll, text } from './syntax.ts';
+import { call, cast, findAll, hasAiCall, isAiCall, type Node, overwrite, replaceAll, text } from './syntax.ts';
 
 /**
- * One thread, so that each pass meets the same rows where the query leaves their order open.
- * The deliminator would compute a correlated subquery for every row of its table.
+ * One thread, so that every pass meets the same rows even where the query leaves their order open. DuckDB's deliminator
+ * is off, because it would compute a correlated subquery, and so buy an answer, for every row of its table.
  */
-const SETTINGS_FOR_QUESTIONS = "SET threads = 1; SET disabled_optimizers = 'deliminator'";
+const SETTINGS_FOR_AI_CALLS = "SET threads = 1; SET disabled_optimizers = 'deliminator'";
 const ERROR_STRUCTURE = JSON.stringify({ kind: 'VARCHAR', message: 'VARCHAR', http_status: 'BIGINT', raw: 'VARCHAR' });
 const SQL_TYPES: Record<Extract<ValueType, string>, string> = {
   text: 'VARCHAR',
@@ -22,11 +22,12 @@ const SQL_TYPES: Record<Extract<ValueType, string>, string> = {
 };
 
 /**
- * Runs queries that hold questions. A DuckDB function cannot wait for a call, so a query runs in passes: a question
- * without an answer is noted and gives NULL, the noted ones are bought together, and the query runs again.
+ * Runs queries that have AI calls. A DuckDB function cannot wait for a reply, so a query runs in passes. In a pass, an
+ * AI call that has no answer yet records its arguments and gives NULL. Those answers are then bought together, and the
+ * query runs again.
  */
 export class Evaluator {
-  /** For each question of the query, in the order of evaluation: its unanswered arguments by model or job file. */
+  /** For each AI call, in the order of evaluation: the arguments that have no answer, by model or job file. */
   private missing: Map<string, Set<string>>[] = [];
   private readonly seed = Math.random();
 
@@ -38,8 +39,11 @@ export class Evaluator {
       database.define(`rowcall_${part}`, 3, ([position, target = '', argument = '']) => {
         const answer = answers.get(target, argument);
         if (answer) return answer[part];
-        const noted = this.missing[Number(position)] ?? new Map<string, Set<string>>();
-        this.missing[Number(position)] = noted.set(target, (noted.get(target) ?? new Set<string>()).add(argument));
+        const unanswered = this.missing[Number(position)] ?? new Map<string, Set<string>>();
+        this.missing[Number(position)] = unanswered.set(
+          target,
+          (unanswered.get(target) ?? new Set<string>()).add(argument),
+        );
         return null;
       });
     }
@@ -52,11 +56,12 @@ export class Evaluator {
   /** Stores the query's rows in a table, buying the answers that they need. */
   async store(query: Node, table: string): Promise<void> {
     const sql = await this.toSql(query);
-    await this.database.run(asks(query) ? SETTINGS_FOR_QUESTIONS : 'RESET threads; RESET disabled_optimizers');
+    await this.database.run(hasAiCall(query) ? SETTINGS_FOR_AI_CALLS : 'RESET threads; RESET disabled_optimizers');
     for (let bought = -1; ; ) {
       this.missing = [];
       await this.database.run(`SELECT setseed(${this.seed}); CREATE OR REPLACE TEMP TABLE ${table} AS ${sql}`);
-      // Later questions wait, since the NULL that stood in for this one may have led to them.
+      // Only the first AI call with missing answers is bought. Later ones may have been reached only because it gave
+      // NULL.
       const first = this.missing.findIndex(Boolean);
       if (first === -1) return;
       if (first <= bought) {
@@ -65,7 +70,7 @@ export class Evaluator {
         );
       }
       bought = first;
-      for (const [target, noted] of this.missing[first] ?? []) await this.answers.buy(target, [...noted]);
+      for (const [target, unanswered] of this.missing[first] ?? []) await this.answers.buy(target, [...unanswered]);
     }
   }
 
@@ -73,10 +78,10 @@ export class Evaluator {
   private async toSql(query: Node): Promise<string> {
     const copy = replaceAll(query, () => undefined);
     const positions = new Map<string | undefined, number>();
-    for (const question of findAll(copy, isQuestion)) {
-      const [target, argument, extra] = question.children ?? [];
-      if (!target || !argument || extra || question.class !== 'FUNCTION') {
-        const name = question.function_name;
+    for (const aiCall of findAll(copy, isAiCall)) {
+      const [target, argument, extra] = aiCall.children ?? [];
+      if (!target || !argument || extra || aiCall.class !== 'FUNCTION') {
+        const name = aiCall.function_name;
         throw new InvalidInputError(`Write ${name}('provider/model', prompt) or ${name}('job.yaml', row).`);
       }
       const identity = stringify([target, argument]);
@@ -85,13 +90,13 @@ export class Evaluator {
       const literal = target.class === 'CONSTANT' ? String(target.value?.value) : undefined;
       const type = literal === undefined ? 'text' : await this.answers.resultType(literal);
       const given = literal !== undefined && isJobFile(literal) ? call('to_json', argument) : argument;
-      const isError = question.function_name === 'ai_error';
+      const isError = aiCall.function_name === 'ai_error';
       const position = text(String(positions.get(identity)));
       const lookUp = call(isError ? 'rowcall_error' : 'rowcall_value', position, target, cast(given, 'VARCHAR'));
       const structure = isError ? ERROR_STRUCTURE : type === 'text' ? undefined : JSON.stringify(structureOf(type));
-      overwrite(question, {
+      overwrite(aiCall, {
         ...(structure ? call('from_json', lookUp, text(structure)) : lookUp),
-        alias: question.alias,
+        alias: aiCall.alias,
       });
     }
     return this.database.sqlOf(copy);

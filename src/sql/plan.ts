@@ -2,16 +2,18 @@ import type { Database } from './database.ts';
 import { aggregates, canDeferItems, Deferral, isRowWise } from './defer.ts';
 import type { Evaluator } from './evaluate.ts';
 import { Rewriter } from './rewrite.ts';
-import { allOf, asks, conjunctsOf, contains, isSelect, type Node, onlyWhen, type Select } from './syntax.ts';
+import { allOf, conjunctsOf, contains, hasAiCall, isSelect, type Node, onlyWhen, type Select } from './syntax.ts';
 
 export const RESULT_TABLE = 'rowcall_result';
 const ROWS_TABLE = 'rowcall_rows';
 const KEPT_TABLE = 'rowcall_kept';
 
-/** Runs a query into the result table. Where it can, it reads the input once, and asks only about the rows it keeps. */
+/**
+ * Runs a query into the result table. Where it can, it reads the input once, and buys answers only for the rows kept.
+ */
 export async function runPlan(database: Database, evaluator: Evaluator, sql: string): Promise<void> {
   const query = await database.parse(sql);
-  if (!asks(query)) {
+  if (!hasAiCall(query)) {
     // As a subquery, DESCRIBE and SUMMARIZE work too.
     await database.run(`CREATE TEMP TABLE ${RESULT_TABLE} AS FROM (${sql.replace(/[;\s]+$/, '')}\n)`);
     return;
@@ -36,13 +38,13 @@ export async function runPlan(database: Database, evaluator: Evaluator, sql: str
   await evaluator.store(await database.parse(answers), RESULT_TABLE);
 }
 
-/** The conditions of WHERE that ask, and the LIMIT that applies after them. */
+/** The conditions of WHERE that have AI calls, and the LIMIT that applies after them. */
 interface Filter {
   condition: Node;
   limit: Node | undefined;
 }
 
-/** Whether WHERE asks, and nothing but ORDER BY and LIMIT looks at several rows after it. */
+/** Whether WHERE has an AI call, and only ORDER BY and LIMIT depend on which other rows pass it. */
 async function canDeferFilter(database: Database, select: Select): Promise<boolean> {
   const { where_clause: where, select_list: items, modifiers } = select;
   const spansRows =
@@ -50,21 +52,21 @@ async function canDeferFilter(database: Database, select: Select): Promise<boole
     Boolean(select.having ?? select.qualify) ||
     modifiers.some(({ type }) => type !== 'ORDER_MODIFIER' && type !== 'LIMIT_MODIFIER') ||
     contains([items, modifiers], (node) => node.class === 'WINDOW' || node.function_name === 'unnest');
-  if (!asks(where) || spansRows || (await aggregates(database, items))) return false;
-  return isRowWise(database, allOf(conjunctsOf(where).filter(asks)) as Node);
+  if (!hasAiCall(where) || spansRows || (await aggregates(database, items))) return false;
+  return isRowWise(database, allOf(conjunctsOf(where).filter(hasAiCall)) as Node);
 }
 
 function takeFilter(deferral: Deferral): Filter {
   const { rows } = deferral;
   const conditions = conjunctsOf(rows.where_clause);
   const limit = rows.modifiers.find(({ type }) => type === 'LIMIT_MODIFIER');
-  rows.where_clause = allOf(conditions.filter((condition) => !asks(condition)));
+  rows.where_clause = allOf(conditions.filter((condition) => !hasAiCall(condition)));
   rows.modifiers = rows.modifiers.filter((modifier) => modifier !== limit);
-  const deferred = conditions.filter(asks).map((condition) => deferral.defer(condition));
+  const deferred = conditions.filter(hasAiCall).map((condition) => deferral.defer(condition));
   return { condition: deferred.reduceRight((rest, condition) => onlyWhen(condition, rest)), limit };
 }
 
-/** Tests the rows from the top, a few more each round, until enough have passed. */
+/** Tests the rows from the top, more of them each time, until enough have passed to fill the LIMIT. */
 async function keepMatches(database: Database, evaluator: Evaluator, filter: Filter): Promise<void> {
   const numberOf = async (expression: unknown): Promise<number> =>
     expression
@@ -80,7 +82,7 @@ async function keepMatches(database: Database, evaluator: Evaluator, filter: Fil
     await evaluator.store(await database.parse(matches), KEPT_TABLE);
     const found = await database.count(KEPT_TABLE);
     if (found >= wanted || tested >= total) break;
-    // As many as the rate so far calls for, but no more than have been tested.
+    // Add as many rows as the share of matches so far suggests, but at most double them.
     tested += Math.min(tested, Math.ceil(((wanted - found) * tested) / found));
   }
   const kept = `SELECT * FROM ${KEPT_TABLE} LIMIT ${Number.isNaN(limit) ? total : limit} OFFSET ${offset}`;

@@ -10,7 +10,7 @@ export async function writeResult(database: Database, path: string): Promise<voi
   await database.run(`COPY ${RESULT_TABLE} TO '${path.replaceAll("'", "''")}' (FORMAT parquet)`);
 }
 
-export async function readResult(database: Database): Promise<{ columns: string[]; batches: AsyncIterable<Row[]> }> {
+export async function readResult(database: Database): Promise<{ columns: string[]; pages: AsyncIterable<Row[]> }> {
   const columns = await database.columnsOf(RESULT_TABLE);
   // DuckDB's JSON would round a decimal to a double.
   const decimals = columns.filter(({ type }) => /^DECIMAL\([\d,]+\)$/.test(type)).map(({ name }) => name);
@@ -18,14 +18,14 @@ export async function readResult(database: Database): Promise<{ columns: string[
     ({ name }) => `${quoteName(name)} := ${quoteName(name)}${decimals.includes(name) ? '::VARCHAR' : ''}`,
   );
 
-  async function* batches(): AsyncGenerator<Row[]> {
+  async function* pages(): AsyncGenerator<Row[]> {
     const total = await database.count(RESULT_TABLE);
     for (let offset = 0; offset < total; offset += PAGE_ROWS) {
-      const page = `SELECT to_json(struct_pack(${fields.join(', ')})) FROM ${RESULT_TABLE} LIMIT ${PAGE_ROWS} OFFSET ${offset}`;
-      const rows = (await database.run(page)).getRows().map(([json]) => parseExactly(String(json)));
+      const sql = `SELECT to_json(struct_pack(${fields.join(', ')})) FROM ${RESULT_TABLE} LIMIT ${PAGE_ROWS} OFFSET ${offset}`;
+      const rows = (await database.run(sql)).getRows().map(([json]) => parseExactly(String(json)));
       for (const row of rows) for (const name of decimals) row[name] &&= new ExactNumber(String(row[name]));
       yield rows;
     }
   }
-  return { columns: columns.map(({ name }) => name), batches: batches() };
+  return { columns: columns.map(({ name }) => name), pages: pages() };
 }

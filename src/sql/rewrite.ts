@@ -2,13 +2,13 @@ import type { Database } from './database.ts';
 import { canDeferItems, Deferral, isStar } from './defer.ts';
 import {
   allOf,
-  asks,
   type Cte,
   call,
   column,
   conjunctsOf,
   contains,
   findAll,
+  hasAiCall,
   isSelect,
   type Node,
   onlyWhen,
@@ -19,7 +19,7 @@ import {
   text,
 } from './syntax.ts';
 
-/** Rewrites a query, in place and without changing its result, so that it asks about as few rows as it can. */
+/** Rewrites a query, in place and without changing its result, so that it buys as few answers as it can. */
 export class Rewriter {
   private names = 0;
 
@@ -31,16 +31,22 @@ export class Rewriter {
 
   readonly newName = (): string => `rowcall_${++this.names}`;
 
-  /** DuckDB names a column after its expression, which is about to change. */
+  /**
+   * Gives each AI call in a select list an alias. DuckDB would name the column after the expression, which is about to
+   * be rewritten.
+   */
   async nameItems(query: Node): Promise<void> {
     for (const select of findAll(query, isSelect) as Select[]) {
       for (const item of select.select_list) {
-        if (asks(item) && !isStar(item)) item.alias ||= await this.database.textOf(item);
+        if (hasAiCall(item) && !isStar(item)) item.alias ||= await this.database.textOf(item);
       }
     }
   }
 
-  /** Brings questions up from the subquery or CTE that a SELECT reads, and spells out those it names by an alias. */
+  /**
+   * Moves AI calls up from the subquery or CTE that a SELECT reads, so that the SELECT's own WHERE and LIMIT come
+   * before them. Where the SELECT refers to an AI call by its alias, the call itself is put there.
+   */
   async lift(select: Select, enclosing: Cte[] = []): Promise<void> {
     const ctes = [...enclosing, ...select.cte_map.map];
     const inputNames = (from = select.from_table): Promise<string[]> => this.namesIn(from, ctes);
@@ -48,7 +54,7 @@ export class Rewriter {
 
     const { subquery, column_name_alias: renames, sample } = select.from_table;
     const inner = (subquery as { node: Node } | undefined)?.node;
-    if (inner && isSelect(inner) && asks(inner) && (renames as string[]).length === 0 && !sample) {
+    if (inner && isSelect(inner) && hasAiCall(inner) && (renames as string[]).length === 0 && !sample) {
       await this.lift(inner, ctes);
       if (isPlain(select) && !namesAnswer(inner.where_clause, inner) && (await canDeferItems(this.database, inner))) {
         await this.liftFrom(select, inner, inputNames);
@@ -61,9 +67,9 @@ export class Rewriter {
     const answers = new Map<string, Node>();
     select.select_list = select.select_list.map((item) => {
       const spelled = substitute(item, answers);
-      if (spelled !== item && asks(spelled)) spelled.alias ||= item.column_names?.at(-1) ?? '';
+      if (spelled !== item && hasAiCall(spelled)) spelled.alias ||= item.column_names?.at(-1) ?? '';
       const { alias = '' } = spelled;
-      if (asks(spelled) && !taken.some((name) => sameName(name, alias))) answers.set(alias.toLowerCase(), spelled);
+      if (hasAiCall(spelled) && !taken.some((name) => sameName(name, alias))) answers.set(alias.toLowerCase(), spelled);
       return spelled;
     });
     select.where_clause = substitute(select.where_clause, answers);
@@ -72,7 +78,7 @@ export class Rewriter {
 
   private async liftFrom(select: Select, inner: Select, inputNames: () => Promise<string[]>): Promise<void> {
     const names = await inputNames();
-    const answerNames = inner.select_list.filter(asks).map(({ alias = '' }) => alias);
+    const answerNames = inner.select_list.filter(hasAiCall).map(({ alias = '' }) => alias);
     // A repeated name gets a suffix, and then no longer stands for the answer.
     if (answerNames.some((alias) => names.some((name) => sameName(name, `${alias}_1`)))) return;
 
@@ -103,13 +109,16 @@ export class Rewriter {
     return this.describe({ ...(await this.database.parse('SELECT *')), from_table: from, cte_map: { map: ctes } });
   }
 
-  /** Makes each SELECT of the query ask only after its other conditions, its ORDER BY and its LIMIT. */
+  /** Makes each SELECT of the query evaluate its AI calls after its other conditions, its ORDER BY and its LIMIT. */
   async postpone(query: Node): Promise<void> {
     for (const select of findAll(query, isSelect) as Select[]) {
       select.where_clause = guarded(select.where_clause, select, joinConditions(select.from_table));
       select.having = guarded(select.having, select, []);
       const dropsRows = select.modifiers.length > 0 || select.qualify !== null;
-      const usesAlias = namesAnswer([select.where_clause, select.select_list.filter((item) => !asks(item))], select);
+      const usesAlias = namesAnswer(
+        [select.where_clause, select.select_list.filter((item) => !hasAiCall(item))],
+        select,
+      );
       if (!dropsRows || usesAlias || !(await canDeferItems(this.database, select))) continue;
       const deferral = new Deferral(select, this.newName);
       const rows = await this.database.sqlOf(deferral.rows);
@@ -123,7 +132,7 @@ function inlineCte(select: Select, ctes: Cte[]): void {
   const { table_name: name, schema_name: schema, alias } = select.from_table as Node & Record<string, string>;
   const cte = ctes.findLast(({ key }) => sameName(key, name));
   const query = cte?.value.query;
-  if (!cte || !query || schema || cte.value.aliases.length > 0 || !isSelect(query.node) || !asks(query)) return;
+  if (!cte || !query || schema || cte.value.aliases.length > 0 || !isSelect(query.node) || !hasAiCall(query)) return;
   const reads = findAll([select, ctes], (node) => sameName(name, node.table_name as string | undefined));
   if (new Set(reads).size > 1) return;
   const { column_name_alias, sample } = select.from_table;
@@ -149,7 +158,7 @@ function isPlain({ from_table: from, cte_map: _, ...clauses }: Select): boolean 
 
 /** Whether the tree may refer to one of the SELECT's answers by its alias. */
 function namesAnswer(tree: unknown, select: Select): boolean {
-  const aliases = select.select_list.filter(asks).map(({ alias }) => alias);
+  const aliases = select.select_list.filter(hasAiCall).map(({ alias }) => alias);
   return contains(tree, (node) => aliases.some((alias) => sameName(alias, node.column_names?.[0])));
 }
 
@@ -166,9 +175,12 @@ function substitute<Tree>(tree: Tree, expressions: Map<string, Node>, table?: st
   });
 }
 
-/** DuckDB evaluates the parts of an AND in any order, but those of a CASE in the order written. */
+/**
+ * Wraps the conditions that have AI calls in a CASE, so that they are evaluated only for rows that pass the others.
+ * DuckDB evaluates the parts of an AND in any order, but those of a CASE in the order written.
+ */
 function guarded(condition: Node | null, select: Select, alsoTrue: Node[]): Node | null {
-  const isCostly = (part: Node): boolean => asks(part) || namesAnswer(part, select);
+  const isCostly = (part: Node): boolean => hasAiCall(part) || namesAnswer(part, select);
   const parts = conjunctsOf(condition);
   const [costly, free] = [parts.filter(isCostly), parts.filter((part) => !isCostly(part))];
   if (costly.length === 0) return condition;
@@ -180,7 +192,7 @@ function guarded(condition: Node | null, select: Select, alsoTrue: Node[]): Node
 
 function joinConditions(from: Node): Node[] {
   if (from.type !== 'JOIN' || from.join_type !== 'INNER') return [];
-  const own = conjunctsOf(from.condition as Node | null).filter((part) => !asks(part) && !isRandom(part));
+  const own = conjunctsOf(from.condition as Node | null).filter((part) => !hasAiCall(part) && !isRandom(part));
   return [...joinConditions(from.left as Node), ...own];
 }
 

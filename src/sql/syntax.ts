@@ -49,7 +49,7 @@ export function contains(tree: unknown, matches: (node: Node) => boolean): boole
   return findAll(tree, matches).length > 0;
 }
 
-/** A copy in which the outermost nodes that `replacement` answers for are replaced. */
+/** A copy of the tree. Where `replacement` returns a node, that takes the place of the node and all beneath it. */
 export function replaceAll<Tree>(tree: Tree, replacement: (node: Node) => Node | undefined): Tree {
   if (Array.isArray(tree)) return tree.map((item) => replaceAll(item, replacement)) as Tree;
   if (!isBranch(tree)) return tree;
@@ -58,7 +58,7 @@ export function replaceAll<Tree>(tree: Tree, replacement: (node: Node) => Node |
   return (replacement(tree) ?? copy()) as Tree;
 }
 
-/** Turns a node into another where it stands. */
+/** Gives a node the content of another, so that its parent need not be known. */
 export function overwrite(node: Node, other: Node): void {
   for (const field of Object.keys(node)) delete node[field];
   Object.assign(node, other);
@@ -68,12 +68,13 @@ export function isSelect(node: Node): node is Select {
   return node.type === 'SELECT_NODE';
 }
 
-export function isQuestion(node: Node): boolean {
+/** Whether the node is a call of `ai_query` or `ai_error`. These "AI calls" are what a query pays for. */
+export function isAiCall(node: Node): boolean {
   return node.function_name === 'ai_query' || node.function_name === 'ai_error';
 }
 
-export function asks(tree: unknown): boolean {
-  return contains(tree, isQuestion);
+export function hasAiCall(tree: unknown): boolean {
+  return contains(tree, isAiCall);
 }
 
 /** SQL's names ignore case. */
@@ -85,6 +86,7 @@ export function quoteName(name: string): string {
   return `"${name.replaceAll('"', '""')}"`;
 }
 
+/** The conditions that are joined by AND. */
 export function conjunctsOf(condition: Node | null): Node[] {
   if (condition?.type === 'CONJUNCTION_AND') return condition.children?.flatMap(conjunctsOf) ?? [];
   return condition ? [condition] : [];
@@ -112,6 +114,7 @@ export function cast(child: Node, type: 'VARCHAR' | 'DOUBLE'): Node {
   return { class: 'CAST', type: 'OPERATOR_CAST', child, cast_type: { id: type } };
 }
 
+/** `CASE WHEN condition THEN value END`, which evaluates `value` only for the rows that meet the condition. */
 export function onlyWhen(condition: Node, value: Node): Node {
   const otherwise = { class: 'CONSTANT', type: 'VALUE_CONSTANT', value: { type: { id: 'NULL' }, is_null: true } };
   const checks = [{ when_expr: condition, then_expr: value }];

@@ -13,7 +13,7 @@ export interface AnswerField {
   kind: 'shares' | 'number' | 'length' | 'items';
   /** The values that a `shares` field can take. */
   choices: string[];
-  /** Inside a list, it returns a list of all the values. */
+  /** Takes the field's value from an answer. For a field inside a list, it returns all its values. */
   read(answer: unknown): unknown;
 }
 

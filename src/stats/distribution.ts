@@ -6,7 +6,7 @@ import { deviationOf, isMeasurable, mergeNumberStats, type NumberStats, numberSt
 /** Stands for any value that the schema does not list, which keeps the counts bounded. */
 const OTHER = '(other)';
 
-/** Counts that merge. `answers` is how many were looked at, null or not. */
+/** One field's counts, in a form that can be merged across chunks. `answers` includes those where it is null. */
 export type FieldStats = { name: string; answers: number } & (
   | { kind: 'shares'; counts: [value: string, answers: number][] }
   | { kind: 'number' | 'length' | 'items'; numbers: NumberStats }

@@ -30,7 +30,7 @@ function addAt(level: number, parts: Histogram[]): Histogram {
   for (const part of parts) {
     const ratio = Math.round(widthAt(level) / widthAt(part.level));
     for (const bin of part.bins) {
-      // The half keeps a negative index negative even when the ratio is infinite.
+      // Dividing the bin's middle, not its start, keeps a negative index negative however large the ratio is.
       const index = Math.floor((bin[0] + 0.5) / Math.min(ratio, Number.MAX_SAFE_INTEGER));
       const sum = sums.get(index);
       if (sum) for (let at = 1; at < bin.length; at++) sum[at] = (sum[at] ?? 0) + (bin[at] ?? 0);

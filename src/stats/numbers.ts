@@ -71,7 +71,9 @@ function canSpan(min: number, max: number, width: number): boolean {
   return Number.isSafeInteger(first) && Number.isSafeInteger(last) && last - first < MAX_BINS;
 }
 
-/** Checked against the decimal edges, since 0.3 / 0.1 falls just short of 3. */
+/**
+ * The index of a value's bin. Division alone can be off by one (0.3 / 0.1 is just below 3), so the edges are checked.
+ */
 function binOf(value: number, width: number): number {
   const edge = (bin: number): number => (width < 1 ? bin / Math.round(1 / width) : bin * width);
   const bin = Math.floor(value / width);

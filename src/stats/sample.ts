@@ -4,8 +4,8 @@ import type { Row } from '../table/value-type.ts';
 
 /** The sample takes one row from every block of this many. */
 const BLOCK_ROWS = 100;
-const FLOOR_ROWS = 20;
-const CAP_ROWS = 1000;
+const MIN_ROWS = 20;
+const MAX_ROWS = 1000;
 const MAX_COLUMNS = 20;
 const MAX_CHARACTERS = 2000;
 
@@ -48,10 +48,10 @@ export function lowestRanked<T>(candidates: Ranked<T>[], count: number): Ranked<
   return (low.length >= count ? low : candidates).toSorted((a, b) => a.rank - b.rank).slice(0, count);
 }
 
-/** The drawn rows, filled up to the floor or cut down to the cap. */
+/** The review sample: the one row drawn from each block, topped up to MIN_ROWS or cut down to MAX_ROWS. */
 export function chooseSample<T>(candidates: Ranked<T>[]): Ranked<T>[] {
   const drawn = candidates.filter(({ rank }) => rank < 1);
-  return drawn.length >= FLOOR_ROWS ? lowestRanked(drawn, CAP_ROWS) : lowestRanked(candidates, FLOOR_ROWS);
+  return drawn.length >= MIN_ROWS ? lowestRanked(drawn, MAX_ROWS) : lowestRanked(candidates, MIN_ROWS);
 }
 
 export function inputTexts(input: Row): SampledRow['input'] {

@@ -15,12 +15,15 @@ export interface Stats {
   errors: { kind: ErrorKind; rows: number; examples: Ranked<SampledRow>[] }[];
   fields: FieldStats[];
   timing: Timing;
-  /** Of the rows that were called for. */
+  /** Of the rows for which a call was made. */
   outputTokens: NumberStats;
   sample: Ranked<SampledRow>[];
 }
 
-/** `inputsOf` is called at most once, with a few ascending positions in `results`. */
+/**
+ * The statistics of one chunk. `inputsOf` reads the input of the few rows that are shown as examples. It is called at
+ * most once, with ascending positions in `results`.
+ */
 export async function chunkStats(
   job: Job,
   resultType: ValueType,

@@ -3,12 +3,12 @@ import { type Bin, type Histogram, mergeHistograms, widthAt } from './histogram.
 
 /** Latency is binned by its logarithm, so a percentile is within 5% at any scale. */
 const BINS_PER_DOUBLING = 8;
-/** Moments are at least 100 ms long. */
+/** The histogram level at which an interval of the throughput is 100 ms, the shortest that is kept. */
 const FINEST_LEVEL = 4;
-/** Only occupied moments count, so a pause of days costs no detail. */
-const MAX_MOMENTS = 240;
+/** Only intervals with calls count, so a pause of days does not make the others coarser. */
+const MAX_INTERVALS = 240;
 
-/** Covers the rows that were called for, and leaves out those that the ledger answered. */
+/** The timing of the rows for which a call was made. Rows answered from the ledger are left out. */
 export interface Timing {
   /** Rows per bin of `latencyAt`. */
   latency: Histogram;
@@ -18,7 +18,7 @@ export interface Timing {
 
 export function timingOf(results: RowResult[]): Timing {
   const latencies = new Map<number, number>();
-  const moments = new Map<number, [index: number, requests: number, input: number, output: number]>();
+  const intervals = new Map<number, [index: number, requests: number, input: number, output: number]>();
   const width = widthAt(FINEST_LEVEL);
   for (const { calls, meta } of results) {
     if (calls === 0) continue;
@@ -29,15 +29,15 @@ export function timingOf(results: RowResult[]): Timing {
     if (meta.answered_at !== null) {
       // A quota counts a call when it is sent. Answers come back in bunches, which would look like overruns.
       const index = Math.floor((meta.answered_at - (meta.latency_ms ?? 0)) / width);
-      const moment = moments.get(index) ?? [index, 0, 0, 0];
-      moment[1] += calls;
-      moment[2] += meta.input_tokens ?? 0;
-      moment[3] += meta.output_tokens ?? 0;
-      moments.set(index, moment);
+      const interval = intervals.get(index) ?? [index, 0, 0, 0];
+      interval[1] += calls;
+      interval[2] += meta.input_tokens ?? 0;
+      interval[3] += meta.output_tokens ?? 0;
+      intervals.set(index, interval);
     }
   }
   return mergeTimings([
-    { latency: { level: 0, bins: [...latencies] }, throughput: { level: FINEST_LEVEL, bins: [...moments.values()] } },
+    { latency: { level: 0, bins: [...latencies] }, throughput: { level: FINEST_LEVEL, bins: [...intervals.values()] } },
   ]);
 }
 
@@ -46,7 +46,7 @@ export function mergeTimings(parts: Timing[]): Timing {
   const throughputs = parts.map((part) => part.throughput);
   return {
     latency: mergeHistograms(latencies, () => true),
-    throughput: mergeHistograms(throughputs, (bins: Bin[]) => bins.length <= MAX_MOMENTS),
+    throughput: mergeHistograms(throughputs, (bins: Bin[]) => bins.length <= MAX_INTERVALS),
   };
 }
 

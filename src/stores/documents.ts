@@ -35,8 +35,9 @@ export async function writeDocument<T extends Versioned>(
 }
 
 /**
- * Applies `change` by conditional write, again if another writer came first. Returning the argument writes nothing.
- * After a lost reply, `change` may meet its own result, so it must be idempotent.
+ * Updates a document by conditional write. If another writer comes first, `change` is called again on what that writer
+ * wrote. Nothing is written if it returns its argument. After a lost reply, `change` may be given its own result, so it
+ * must be idempotent.
  */
 export async function updateDocument<T extends Versioned, Next extends T | undefined = T>(
   objects: ObjectStore,

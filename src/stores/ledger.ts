@@ -1,8 +1,8 @@
 /**
- * Idempotency keys and the answers bought under them. Entries are opaque text here; `ledger/entry.ts` gives them meaning.
- *
- * A claim has no expiry of its own: it holds while its owner's lease does. One heartbeat therefore keeps any number
- * of claims, and a dead owner's claims all come free together.
+ * The answers that have been bought, each under the key of its request. An entry is opaque text here, and the worker
+ * gives it meaning. A worker claims a key before it calls, so that no other worker buys the same answer. A claim has no
+ * expiry of its own, but holds while its owner's lease does. One heartbeat therefore keeps any number of claims, and a
+ * dead owner's claims all come free together.
  */
 export interface Ledger {
   /**
@@ -10,7 +10,7 @@ export interface Ledger {
    * An owner may seem alive for a second after its lease has ended.
    */
   claim(keys: string[], owner: string, now: number): Promise<Claim[]>;
-  /** Claims a key in place of its recorded `entry`. If that is no longer what the key holds, it acts like `claim`. */
+  /** Claims a key whose recorded `entry` is to be replaced. If the key no longer holds that, it acts like `claim`. */
   reclaim(key: string, entry: string, owner: string, now: number): Promise<Claim>;
   /** Stores the entry and ends the claim. Once this resolves, the entry survives a kill. */
   record(key: string, entry: string): Promise<void>;
@@ -26,5 +26,5 @@ export interface Ledger {
 }
 
 export type Claim =
-  /** Also when this owner held the key already. */
+  /** `claimed` is also the result when this owner held the key already. */
   { state: 'claimed' } | { state: 'held'; owner: string } | { state: 'recorded'; entry: string };

@@ -14,8 +14,8 @@ export async function readNote<T extends Versioned>(quota: QuotaStore, name: str
 }
 
 /**
- * Applies `change` by conditional write, again if another worker came first, and returns the result.
- * `change` gets a copy that it may alter. A change that alters nothing writes nothing.
+ * Updates a note (see `Note`) and returns the result. If another worker writes first, `change` is called again on what
+ * that worker wrote. It gets a copy that it may alter, and nothing is written if it alters nothing.
  */
 export async function updateNote<T extends Versioned>(
   { quota, clock, random }: QuotaContext,

@@ -2,7 +2,7 @@
 export interface Secrets {
   /** Cheap enough to call for every request. */
   get(name: string): Promise<string | undefined>;
-  /** Reads them again after a key was refused. True if any has changed, so that a rotation costs no pause. */
+  /** Reads the values again after an API key was refused. True if any has changed, so that the call can be retried. */
   refresh(): Promise<boolean>;
   /** Completes "Set NAME …" in a message: `in the environment`, `in the secret …`. */
   readonly place: string;

@@ -36,14 +36,15 @@ async function outputRows(objects: ObjectStore, out: string, { errors, format }:
   const statuses = added.map(([, status]) => status.name);
   const all = [...manifest.columns, ...added.flat()].map(({ name }) => name);
 
-  // A table has no room for what earlier jobs noted about their calls, and needs no answers beside failures.
+  // For lack of room, a table leaves out the `_meta` and `_error` columns of earlier jobs. With --errors it shows each
+  // error in place of the answer.
   const isDetail = (name: string): boolean =>
     /_(meta|error)$/.test(name) && all.includes(name.replace(/[a-z]+$/, 'status'));
   const brief = ([value, status, error]: [Field, Field, Field, Field]): Field[] => (errors ? [error] : [value, status]);
   const inputs = manifest.columns.filter(({ name }) => !isDetail(name));
   const columns = format === 'table' ? [...inputs, ...added.flatMap(brief)].map(({ name }) => name) : all;
 
-  async function* batches(): AsyncGenerator<Row[]> {
+  async function* pages(): AsyncGenerator<Row[]> {
     for (const { uri } of await listParts(objects, out)) {
       const file = await objects.get(uri);
       if (!file) throw new EnvironmentError(`${uri} was replaced by a run just now. Run the command again.`);
@@ -59,14 +60,14 @@ async function outputRows(objects: ObjectStore, out: string, { errors, format }:
       yield rows;
     }
   }
-  return { columns, whole: added.map(([, , error]) => error.name), batches: batches() };
+  return { columns, whole: added.map(([, , error]) => error.name), pages: pages() };
 }
 
 async function sampleRows(objects: ObjectStore, out: string, { run, errors, format }: ShowFlags): Promise<Rows> {
   const all = await readSample(objects, out, run);
   const sampled = all.filter(({ error }) => !errors || error) as unknown as (Row & { input: Row })[];
   const details = ['output', 'error', 'model', 'prompt_version'];
-  if (format === 'jsonl') return { columns: ['source', 'row', 'input', ...details], batches: [sampled] };
+  if (format === 'jsonl') return { columns: ['source', 'row', 'input', ...details], pages: [sampled] };
 
   const rows = sampled.map(({ input, error, ...rest }) => ({
     ...rest,
@@ -75,7 +76,7 @@ async function sampleRows(objects: ObjectStore, out: string, { run, errors, form
   }));
   const inputs = new Set(sampled.flatMap(({ input }) => Object.keys(input).map((name) => `input.${name}`)));
   const columns = format === 'table' ? ['row', ...inputs, 'output', 'error'] : ['source', 'row', ...inputs, ...details];
-  return { columns, whole: errors ? ['error'] : [], batches: [rows] };
+  return { columns, whole: errors ? ['error'] : [], pages: [rows] };
 }
 
 function errorText(error: Cell | undefined): string | null {

@@ -55,7 +55,7 @@ export async function runQuery(query: string, flags: SqlFlags): Promise<void> {
   }
 }
 
-/** Makes the file's folder now, so that a wrong path shows before any call. */
+/** Checks --out and makes its folder now, so that a wrong path is reported before any call is paid for. */
 function prepareOutput(location: string): string {
   if (!/\.parquet$/i.test(location) || location.includes('://')) {
     throw new InvalidInputError(`--out ${location}: a query writes one file on this machine, such as answers.parquet.`);

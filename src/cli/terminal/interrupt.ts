@@ -1,9 +1,11 @@
 import { EXIT } from './exit.ts';
 
-/** `npx` and `npm run` pass on a Ctrl-C that the terminal has delivered already. */
+/**
+ * `npx` and `npm run` forward a Ctrl-C that the terminal has delivered already. Two signals this close count as one.
+ */
 const ECHO_MS = 100;
 
-/** Aborts on Ctrl-C or SIGTERM, so that the command can drain. A second one exits at once. */
+/** Aborts on Ctrl-C or SIGTERM, so that the command can finish its calls in flight. A second signal exits at once. */
 export function interruptSignal(onFirst: () => void): AbortSignal {
   const controller = new AbortController();
   let firstAt: number | undefined;

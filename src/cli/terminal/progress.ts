@@ -6,7 +6,7 @@ import { counted } from './wording.ts';
 const PLAIN_EVERY_MS = 5000;
 const RATE_WINDOW_MS = 10_000;
 const BAR_WIDTH = 24;
-/** The terminal echoes Ctrl-C as ^C. If that wrapped, the bar could not be erased. */
+/** Room left for the ^C that the terminal prints on Ctrl-C. If that wrapped the line, the bar could not be erased. */
 const ECHO_WIDTH = 2;
 
 /** A live bar on stderr if that is a terminal, and a plain line every few seconds if not. */
@@ -42,7 +42,7 @@ export class ProgressDisplay {
     this.#showing = false;
   };
 
-  /** Rows a second, lately, so that a burst of cached rows at the start does not flatter the ETA for long. */
+  /** The recent rows a second. An average over the whole run would be skewed by cached rows at its start. */
   #rate({ stage, done }: Progress, now: number): number {
     if (stage === 'reading') return 0;
     const samples = this.#samples;

@@ -7,20 +7,21 @@ export type RowFormat = 'table' | 'csv' | 'jsonl';
 
 export interface Rows {
   columns: string[];
-  /** Those that a table must not cut. */
+  /** The columns that a table must not cut short. */
   whole?: string[];
-  batches: Iterable<Row[]> | AsyncIterable<Row[]>;
+  /** The rows, some at a time, so that a large output is never held in memory. */
+  pages: Iterable<Row[]> | AsyncIterable<Row[]>;
 }
 
 /** How many rows a table shows unless it is told otherwise. */
 export const TABLE_ROWS = 20;
 
-/** What a spreadsheet would run as a formula. A plain number such as -5 is none. */
+/** Text that a spreadsheet would run as a formula. A plain number such as -5 does not match. */
 const FORMULA = /^(?![+-]\d+(?:[.,]\d+)?(?:e[+-]?\d+)?$)(?:\s*[=+\-@＝＋－＠]|[\t\r])/i;
 
 /** Prints to stdout, and stops quietly when its reader has gone, as `head` does. */
 export async function printRows(
-  { columns, whole, batches }: Rows,
+  { columns, whole, pages }: Rows,
   format: RowFormat,
   limit = Number.POSITIVE_INFINITY,
 ): Promise<{ printed: number; more: boolean }> {
@@ -28,10 +29,10 @@ export async function printRows(
   let printed = 0;
   let more = false;
   let open = format !== 'csv' || (await write(csvLines([columns])));
-  for await (const batch of batches) {
-    const rows = batch.slice(0, limit - printed);
+  for await (const page of pages) {
+    const rows = page.slice(0, limit - printed);
     printed += rows.length;
-    more = rows.length < batch.length;
+    more = rows.length < page.length;
     if (format === 'table') table.push(rows);
     else if (format === 'jsonl') open = await write(rows.map((row) => jsonLine(row, columns)).join(''));
     else open = await write(csvLines(rows.map((row) => columns.map((name) => row[name] ?? null))));
@@ -60,7 +61,7 @@ function csvLines(rows: Cell[][]): string {
   return `${Papa.unparse(cells, { newline: '\n', escapeFormulae: FORMULA, quotes })}\n`;
 }
 
-/** False once nobody is reading. main.ts reports any other failure. */
+/** Resolves with false once the reader of stdout has gone. main.ts reports any other failure. */
 function write(text: string): Promise<boolean> {
   return new Promise((resolve) => process.stdout.write(text, (error) => resolve(!error)));
 }

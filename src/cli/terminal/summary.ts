@@ -6,7 +6,7 @@ import { counted, describeCalls, describeCost, describeStop } from './wording.ts
 
 export interface SummaryOptions {
   out: string;
-  /** How to go on after a pause, unless that is by running the same command again. */
+  /** The advice on resuming after a pause. Default: to run the same command again. */
   resume?: string;
   json?: boolean;
   failOnDrift?: boolean;

@@ -10,7 +10,7 @@ const PIPE_WIDTH = 160;
 
 /**
  * Lays rows out in columns, one line each. Where they do not fit, the widest columns are cut first, but never those
- * named in `whole`. Lines that would still wrap in a terminal give way to a line for each cell.
+ * named in `whole`. If a row would still wrap in a terminal, each cell is printed on a line of its own.
  */
 export function formatTable(columns: string[], rows: Row[], terminalWidth?: number, whole: string[] = []): string {
   const width = terminalWidth ?? PIPE_WIDTH;

@@ -9,7 +9,7 @@ import { getProxyForUrl } from 'proxy-from-env';
  * a budget that one burst of throttling empties, and cover neither a 409 nor a body that breaks off.
  */
 export function clientSettings(sockets = 2, silenceMs = 20_000): object {
-  // The notice is about later releases of the SDK, and would break into the progress bar.
+  // The SDK warns that its later releases will drop this version of Node, and that would garble the progress bar.
   process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED ??= 'true';
   const pool = { keepAlive: true, maxSockets: sockets };
   const proxy = process.env.https_proxy || process.env.HTTPS_PROXY;
@@ -19,7 +19,7 @@ export function clientSettings(sockets = 2, silenceMs = 20_000): object {
     requestHandler: {
       httpAgent: pool,
       httpsAgent: proxy ? new ProxyAgent(proxy, pool) : pool,
-      // This one includes the wait for a free socket.
+      // The SDK counts the wait for a free socket as connecting.
       connectionTimeout: 10_000,
       socketTimeout: silenceMs,
       socketAcquisitionWarningTimeout: 60_000,

@@ -18,21 +18,24 @@ interface DynamoLedgerOptions extends TableOptions {
 
 /** With its key and its other attributes, an item of this much text is one write unit. */
 const MAX_PLAIN_BYTES = 880;
-/** An item could hold more, but each kilobyte is billed, and an object in S3 costs as much as eight. */
+/**
+ * A larger entry goes to S3. An item could hold more, but DynamoDB bills each kilobyte written, and a write to S3 costs
+ * only as much as eight of them.
+ */
 const MAX_ITEM_BYTES = 16 * 1024;
-/** A living owner is taken to live on for this long, so that waiting for its keys costs few reads. */
+/** An owner that was seen alive is assumed to stay so for this long, so that waiting for its keys costs few reads. */
 const LEASE_CACHE_MS = 1000;
-/** What a dead owner leaves behind is swept away after this long, which no batch outlasts. */
-const LITTER_DAYS = 30;
+/** DynamoDB deletes a dead owner's claims and lease after this long. No provider's batch takes longer. */
+const LEFTOVER_DAYS = 30;
 const DAY_MS = 86_400_000;
 
 /** One call of `claim` or `reclaim`. */
 interface Claimant {
   owner: string;
   now: number;
-  /** An entry that does not count as one. */
+  /** For `reclaim`: the entry to replace, which therefore does not count as an answer. */
   replaces?: string;
-  /** When each rival's lease ends, read at most once. */
+  /** When each other owner's lease ends. Each is read at most once. */
   leases: Map<string, Promise<number>>;
 }
 
@@ -45,7 +48,7 @@ interface Claimant {
  * A new key costs one read and two writes, and a known one costs the read.
  */
 export class DynamoLedger implements Ledger {
-  // A late record or heartbeat can cost money, so neither shares sockets with a flood of claims.
+  // Three pools of sockets. A delayed answer or heartbeat can mean paying twice, so neither may queue behind claims.
   readonly #claims: DynamoTable;
   readonly #records: DynamoTable;
   readonly #heartbeats: DynamoTable;
@@ -62,7 +65,7 @@ export class DynamoLedger implements Ledger {
   }
 
   async claim(keys: string[], owner: string, now: number): Promise<Claim[]> {
-    for (const [rival, until] of this.#aliveUntil) if (until <= now) this.#aliveUntil.delete(rival);
+    for (const [other, until] of this.#aliveUntil) if (until <= now) this.#aliveUntil.delete(other);
     const claimant: Claimant = { owner, now, leases: new Map() };
     const items = await this.#claims.getMany(keys.map(itemKey));
     return pMap(keys, (key, index) => this.#claimOne(key, items[index], claimant), {
@@ -92,13 +95,13 @@ export class DynamoLedger implements Ledger {
   }
 
   async lease(owner: string, until: number): Promise<void> {
-    await this.#heartbeats.put(leaseKey(owner), { endsAt: number(until), ...this.#expiryIn(LITTER_DAYS) });
+    await this.#heartbeats.put(leaseKey(owner), { endsAt: number(until), ...this.#expiryIn(LEFTOVER_DAYS) });
     this.#aliveUntil.delete(owner);
   }
 
   async #claimOne(key: string, seen: Item | undefined, claimant: Claimant): Promise<Claim> {
     const holder = seen?.holder?.S;
-    // This is also how a claim whose reply was lost recognises itself.
+    // This also covers a retry of our own write that succeeded but whose reply was lost.
     if (holder === claimant.owner) return { state: 'claimed' };
     if (holder !== undefined && (await this.#isAlive(holder, claimant))) return { state: 'held', owner: holder };
     const entry = await this.#unpack(seen);
@@ -106,18 +109,21 @@ export class DynamoLedger implements Ledger {
 
     const { applied, before } = await this.#claims.putIf(
       itemKey(key),
-      { holder: { S: claimant.owner }, stamp: newStamp(), ...this.#expiryIn(LITTER_DAYS) },
+      { holder: { S: claimant.owner }, stamp: newStamp(), ...this.#expiryIn(LEFTOVER_DAYS) },
       seen?.stamp
         ? { when: 'attribute_not_exists(pk) OR stamp = :seen', values: { ':seen': seen.stamp } }
         : { when: 'attribute_not_exists(pk)' },
     );
     if (applied) return { state: 'claimed' };
-    // Whoever came between may have taken a lease since the leases were read.
+    // Another worker wrote the item first. Its lease may be newer than those read so far, so they are read again.
     const current = before ?? (await this.#claims.get(itemKey(key)));
     return this.#claimOne(key, current, { ...claimant, leases: new Map() });
   }
 
-  /** Only life is remembered between calls: a key is never taken on old news of a death. */
+  /**
+   * That an owner is alive is cached between calls, but never that it is dead. A key is taken over only after a fresh
+   * read of the lease.
+   */
   async #isAlive(owner: string, { now, leases }: Claimant): Promise<boolean> {
     if ((this.#aliveUntil.get(owner) ?? 0) > now) return true;
     const lease = leases.get(owner) ?? this.#claims.get(leaseKey(owner)).then((item) => numberIn(item, 'endsAt') ?? 0);
@@ -131,7 +137,7 @@ export class DynamoLedger implements Ledger {
     if (Buffer.byteLength(entry) <= MAX_PLAIN_BYTES) return { entry: { S: entry } };
     const deflated = deflateRawSync(entry, { level: 1 });
     if (deflated.length <= MAX_ITEM_BYTES) return { deflated: { B: deflated } };
-    // Named after its bytes, so that an item never points to an object that a rival has since rewritten.
+    // The object is named after its content, so another worker that records the same key cannot overwrite it.
     const objectName = `${createHash('sha256').update(deflated).digest('hex')}.deflate`;
     await this.#options.objects.put(joinUri(this.#options.overflow, objectName), deflated);
     return { objectName: { S: objectName } };

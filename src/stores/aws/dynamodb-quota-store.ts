@@ -5,7 +5,7 @@ import { DynamoTable, type Item, number, numberIn, type TableOptions } from './d
 
 /** A bucket that was busy when this worker's last slice ended is presumed to stay busy for this long. */
 const PRESUMED_BUSY_MS = 2000;
-/** How many of a note's latest writes can be told apart afterwards. Each adds 9 bytes to the item. */
+/** For this many of a note's latest revisions, the item records who wrote them. Each adds 9 bytes. */
 const TRACED_WRITES = 32;
 
 /**
@@ -13,7 +13,7 @@ const TRACED_WRITES = 32;
  * `w0` to `w31` a token from the writer of each of the latest revisions).
  */
 export class DynamoQuotaStore implements QuotaStore {
-  // Notes can be contended, and a late slice is lost quota.
+  // Two pools of sockets, so that a reservation never queues behind contended notes. A late one wastes quota.
   readonly #buckets: DynamoTable;
   readonly #notes: DynamoTable;
   readonly #presumedBusyUntil = new Map<string, number>();
@@ -24,8 +24,9 @@ export class DynamoQuotaStore implements QuotaStore {
   }
 
   /**
-   * DynamoDB has no `max`, so a busy bucket and an idle one need different writes, and a wrong guess is billed too.
-   * Guessing from the last reservation makes it one write in either steady state, and two at a cold start.
+   * The bucket must become `max(freeAt, now) + ms`, but DynamoDB has no `max`. So a busy bucket and an idle one need
+   * different conditional writes, and a refused write is billed too. Guessing from the last reservation makes it one
+   * write while the state stays the same, and two at a cold start.
    */
   async reserve(name: string, ms: number, now: number): Promise<Reservation> {
     const idleBefore = time(now - BUCKET_GRACE_MS);
@@ -65,7 +66,8 @@ export class DynamoQuotaStore implements QuotaStore {
     );
     if (applied || !mayHaveLanded) return applied;
 
-    // Callers repeat a refused change, and a refund to the budget must not be made twice.
+    // An earlier attempt may have succeeded with its reply lost, and its token tells whether it did. Wrongly reporting
+    // a refusal would make the caller apply its change twice, such as a refund to the budget.
     const current = before ?? (await this.#notes.get(itemKey(name)));
     if ((numberIn(current, 'revision') ?? 0) < next + TRACED_WRITES) return current?.[trace]?.S === token;
     throw new EnvironmentError(`DynamoDB did not say whether it wrote the note ${name}. Run it again.`);

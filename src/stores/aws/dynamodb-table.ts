@@ -11,7 +11,7 @@ import {
 import pMap from 'p-map';
 import { EnvironmentError } from '../../errors.ts';
 import { clientSettings } from './client.ts';
-import { unfinishedBatch, withRetries } from './requests.ts';
+import { partlyProcessed, withRetries } from './requests.ts';
 
 export type Item = Record<string, AttributeValue>;
 
@@ -27,11 +27,11 @@ interface Condition {
   values?: Item;
 }
 
-/** `before` is the item as the write found it. */
-interface Outcome {
+/** The result of a conditional write. `before` is the item as the write found it. */
+interface WriteResult {
   applied: boolean;
   before: Item | undefined;
-  /** An attempt whose reply was lost came first, so a write that was not `applied` may have collided with itself. */
+  /** An earlier attempt got no reply. If that one succeeded, it may be the reason why this one was not `applied`. */
   mayHaveLanded: boolean;
 }
 
@@ -40,7 +40,7 @@ const FORMAT = 1;
 const MAX_KEYS_PER_READ = 100;
 const SILENCE_MS = 5000;
 
-/** The table, through a pool of sockets of its own: what is sent through one never queues behind another. */
+/** A client of the table with its own pool of sockets, so that its requests never queue behind another client's. */
 export class DynamoTable {
   readonly #client: DynamoDBClient;
   readonly #name: string;
@@ -60,9 +60,9 @@ export class DynamoTable {
   /** In the order of the keys. */
   async getMany(keys: string[]): Promise<(Item | undefined)[]> {
     const distinct = [...new Set(keys)];
-    const batches: string[][] = [];
-    while (distinct.length > 0) batches.push(distinct.splice(0, MAX_KEYS_PER_READ));
-    const items = await pMap(batches, (batch) => this.#getBatch(batch), { concurrency: this.sockets });
+    const groups: string[][] = [];
+    while (distinct.length > 0) groups.push(distinct.splice(0, MAX_KEYS_PER_READ));
+    const items = await pMap(groups, (group) => this.#getGroup(group), { concurrency: this.sockets });
     const byKey = new Map(items.flat().map((item) => [item.pk?.S, this.#checked(item)]));
     return keys.map((key) => byKey.get(key));
   }
@@ -72,13 +72,13 @@ export class DynamoTable {
     await this.#retried('write', () => this.#client.send(command));
   }
 
-  putIf(key: string, attributes: Item, condition: Condition): Promise<Outcome> {
+  putIf(key: string, attributes: Item, condition: Condition): Promise<WriteResult> {
     const input = { TableName: this.#name, Item: itemOf(key, attributes), ...expressions(condition) };
     return this.#conditionally(() => this.#client.send(new PutItemCommand(input)));
   }
 
   /** `set` holds the assignments of a SET expression. */
-  updateIf(key: string, set: string, { when, values }: Condition): Promise<Outcome> {
+  updateIf(key: string, set: string, { when, values }: Condition): Promise<WriteResult> {
     const command = new UpdateItemCommand({
       ...this.#address(key),
       ...expressions({ when, values: { ...values, ':v': number(FORMAT) } }),
@@ -88,12 +88,12 @@ export class DynamoTable {
     return this.#conditionally(() => this.#client.send(command));
   }
 
-  deleteIf(key: string, condition: Condition): Promise<Outcome> {
+  deleteIf(key: string, condition: Condition): Promise<WriteResult> {
     const command = new DeleteItemCommand({ ...this.#address(key), ...expressions(condition) });
     return this.#conditionally(() => this.#client.send(command));
   }
 
-  async #getBatch(keys: string[]): Promise<Item[]> {
+  async #getGroup(keys: string[]): Promise<Item[]> {
     const items: Item[] = [];
     let Keys: Item[] = keys.map((key) => ({ pk: { S: key } }));
     // Only a reply that brings nothing counts as a failed attempt.
@@ -102,7 +102,7 @@ export class DynamoTable {
         const RequestItems = { [this.#name]: { Keys, ConsistentRead: true } };
         const reply = await this.#client.send(new BatchGetItemCommand({ RequestItems }));
         const left = reply.UnprocessedKeys?.[this.#name]?.Keys ?? [];
-        if (left.length === Keys.length) throw unfinishedBatch();
+        if (left.length === Keys.length) throw partlyProcessed();
         items.push(...(reply.Responses?.[this.#name] ?? []));
         return left;
       });
@@ -110,7 +110,7 @@ export class DynamoTable {
     return items;
   }
 
-  #conditionally(send: () => Promise<{ Attributes?: Item }>): Promise<Outcome> {
+  #conditionally(send: () => Promise<{ Attributes?: Item }>): Promise<WriteResult> {
     return this.#retried('write', async (mayHaveLanded) => {
       try {
         return { applied: true, before: this.#checked((await send()).Attributes), mayHaveLanded };

@@ -15,7 +15,7 @@ const THROTTLED = new Set([
   'Throttling',
   'ThrottlingException',
 ]);
-const PASSING = new Set([
+const TRANSIENT = new Set([
   'ConcurrentModificationException',
   'ConditionalRequestConflict',
   'InternalError',
@@ -31,8 +31,8 @@ interface SdkError extends Error {
 }
 
 /**
- * Repeats `attempt` while it fails in a way that passes. `mayHaveLanded` tells it that an earlier attempt may have
- * taken effect. What is left of a failure is worded as "Cannot <action>: …".
+ * Repeats `attempt` while its failure is transient. `mayHaveLanded` tells it that an earlier attempt may have taken
+ * effect. A final failure is thrown as "Cannot <action>: …".
  */
 export async function withRetries<T>(action: string, attempt: (mayHaveLanded: boolean) => Promise<T>): Promise<T> {
   let mayHaveLanded = false;
@@ -42,7 +42,7 @@ export async function withRetries<T>(action: string, attempt: (mayHaveLanded: bo
       shouldRetry({ error, attemptNumber }) {
         if (UNREACHABLE.has(codeOf(error) ?? '')) return attemptNumber < UNREACHABLE_ATTEMPTS;
         mayHaveLanded ||= !THROTTLED.has(error.name);
-        return isPassing(error);
+        return isTransient(error);
       },
     });
   } catch (error) {
@@ -50,20 +50,20 @@ export async function withRetries<T>(action: string, attempt: (mayHaveLanded: bo
   }
 }
 
-export function isPassing(error: unknown): boolean {
+export function isTransient(error: unknown): boolean {
   const { name, $metadata } = error as SdkError;
   const status = statusOf(error) ?? 0;
   return (
     THROTTLED.has(name) ||
-    PASSING.has(name) ||
+    TRANSIENT.has(name) ||
     DROPPED.has(codeOf(error) ?? '') ||
     [429, 500, 502, 503, 504].includes(status) ||
     Boolean($metadata?.clockSkewCorrected || $metadata?.credentialsInvalidated)
   );
 }
 
-/** For a batch that succeeded only in part, so that `withRetries` comes back for the rest. */
-export function unfinishedBatch(): Error {
+/** The error for a request on many keys that AWS processed only in part. It makes `withRetries` try the rest. */
+export function partlyProcessed(): Error {
   return Object.assign(new Error('a part of the batch was left unprocessed'), { name: 'ThrottlingException' });
 }
 
@@ -91,6 +91,6 @@ function causeOf(error: SdkError): string | undefined {
     const reason = message.startsWith('Unknown') ? '' : ` (${message})`;
     return `access is denied${reason}. Check the credentials and their policy.`;
   }
-  if (isPassing(error)) return `AWS kept failing (${error.name}: ${message}). Try again later.`;
+  if (isTransient(error)) return `AWS kept failing (${error.name}: ${message}). Try again later.`;
   return error.$metadata ? `${message.trim()} (${codeOf(error) ?? error.name}).` : undefined;
 }

@@ -14,13 +14,13 @@ import {
 } from '@aws-sdk/client-s3';
 import { EnvironmentError, InvalidInputError, ObjectChangedError } from '../../errors.ts';
 import type { ObjectInfo, ObjectStore, PutCondition } from '../object-store.ts';
-import { explain, isPassing, statusOf, unfinishedBatch, withRetries } from './requests.ts';
+import { explain, isTransient, partlyProcessed, statusOf, withRetries } from './requests.ts';
 import { createS3Client, locate } from './s3-client.ts';
 
 const MAX_KEYS_PER_DELETE = 1000;
-/** The keys of a batch are sent as XML. */
+/** DeleteObjects sends its keys as XML, which cannot hold control characters. Such keys are deleted one by one. */
 const UNFIT_FOR_XML = /\p{Cc}/u;
-const MAX_FRUITLESS_READS = 8;
+const MAX_EMPTY_READS = 8;
 /** Metadata by which a conditional put recognises its own object, when the reply was lost and the retry is refused. */
 const WRITE_TOKEN = 'rowcall-write';
 
@@ -66,20 +66,20 @@ export class S3Store implements ObjectStore {
   async *read(object: ObjectInfo, start = 0, end = object.size): AsyncIterable<Uint8Array> {
     const stop = Math.min(end, object.size);
     let position = start;
-    let fruitless = 0;
+    let emptyReads = 0;
     while (position < stop) {
       const body = await this.#openRange(object, position, stop);
-      fruitless += 1;
+      emptyReads += 1;
       try {
         for await (const block of body as AsyncIterable<Uint8Array>) {
           position += block.length;
-          fruitless = 0;
+          emptyReads = 0;
           yield block;
         }
       } catch (error) {
-        if (!isPassing(error)) throw explain(`read ${object.uri}`, error);
+        if (!isTransient(error)) throw explain(`read ${object.uri}`, error);
       }
-      if (fruitless >= MAX_FRUITLESS_READS) {
+      if (emptyReads >= MAX_EMPTY_READS) {
         throw new EnvironmentError(`Cannot read ${object.uri}: it keeps breaking off at byte ${position}.`);
       }
     }
@@ -127,19 +127,19 @@ export class S3Store implements ObjectStore {
     const objects = uris.filter((uri) => !UNFIT_FOR_XML.test(uri)).map(locate);
     for (const bucket of new Set(objects.map(({ Bucket }) => Bucket))) {
       const keys = objects.filter(({ Bucket }) => Bucket === bucket).map(({ Key }) => Key);
-      while (keys.length > 0) await this.#removeBatch(bucket, keys.splice(0, MAX_KEYS_PER_DELETE));
+      while (keys.length > 0) await this.#removeMany(bucket, keys.splice(0, MAX_KEYS_PER_DELETE));
     }
   }
 
-  #removeBatch(Bucket: string, keys: string[]): Promise<void> {
+  #removeMany(Bucket: string, keys: string[]): Promise<void> {
     let Objects: { Key: string | undefined }[] = keys.map((Key) => ({ Key }));
     return request('remove objects from', `s3://${Bucket}`, async () => {
       const command = new DeleteObjectsCommand({ Bucket, Delete: { Objects, Quiet: true } });
       const { Errors = [] } = await this.#client.send(command);
-      const refused = Errors.find(({ Code }) => !isPassing({ name: Code }));
+      const refused = Errors.find(({ Code }) => !isTransient({ name: Code }));
       if (refused) throw new EnvironmentError(`Cannot remove s3://${Bucket}/${refused.Key}: ${refused.Message}.`);
       Objects = Errors.map(({ Key }) => ({ Key }));
-      if (Objects.length > 0) throw unfinishedBatch();
+      if (Objects.length > 0) throw partlyProcessed();
     });
   }
 

@@ -30,7 +30,7 @@ export function awsSecrets(
     return JSON.stringify([...fields]) !== before;
   }
 
-  /** Hundreds of calls are refused together, and one read answers them all. */
+  /** Concurrent callers share one read, since a rotated key has hundreds of calls refused at once. */
   function refresh(): Promise<boolean> {
     reading ??= read().finally(() => {
       reading = undefined;
@@ -44,7 +44,7 @@ export function awsSecrets(
     async get(name) {
       if (clock.now() - readAt >= FRESH_MS) {
         await refresh().catch((error: unknown) => {
-          // The key in hand goes on serving while Secrets Manager is down.
+          // While Secrets Manager is down, the value read earlier is still used.
           if (!fields.has(name)) throw error;
         });
       }
@@ -70,7 +70,7 @@ function parseFields(secretId: string, text: string): Map<string, string> {
   try {
     parsed = JSON.parse(text);
   } catch {
-    // The parser's message would quote the secret.
+    // Reported below without the parser's message, which would quote the secret.
   }
   if (typeof parsed !== 'object' || parsed === null || Array.isArray(parsed)) {
     throw new InvalidInputError(

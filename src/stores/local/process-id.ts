@@ -2,7 +2,7 @@ import { readlinkSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { codeOf } from '../../errors.ts';
 
-/** Containers can share a host name and a folder, and still not see each other's processes. */
+/** Part of the machine's identity, since containers can share a host name and a folder but not their process ids. */
 function pidNamespace(): string {
   try {
     return readlinkSync('/proc/self/ns/pid');

@@ -1,12 +1,12 @@
 import type { Sqlite } from './sqlite.ts';
 
-/** More would make the index cheaper still, and a process that starts after a kill slower. */
+/** A larger backlog would make indexing cheaper, but every process that starts has to read its keys into memory. */
 const MAX_UNINDEXED = 40_000;
 
 /**
  * The ledger's entries on SQLite. Keys are random, so indexing each as it arrives would rewrite a page for every row.
- * Entries are therefore appended, and indexed in large sorted batches. Until then each process knows their keys by heart.
- * Every method must be called inside a transaction.
+ * Entries are therefore appended, and indexed many at a time in sorted order. Until then each process keeps their keys
+ * in memory. Every method must be called inside a transaction.
  */
 export class SqliteEntries {
   readonly #sqlite: Sqlite;
@@ -53,7 +53,10 @@ export class SqliteEntries {
     this.#sqlite.change('UPDATE indexed SET up_to = ?', this.#seenTo);
   }
 
-  /** Reads this process's own entries too, so that it never believes in one whose commit then failed. */
+  /**
+   * Reads the keys that were appended since the last call. That includes this process's own, because remembering them
+   * at `append` would be wrong if the commit then failed.
+   */
   #catchUp(): void {
     const [indexedTo, lastId] = this.#sqlite.first<[number, number]>(
       'SELECT up_to, (SELECT coalesce(max(id), 0) FROM entries) FROM indexed',

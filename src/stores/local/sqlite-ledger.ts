@@ -28,8 +28,8 @@ export class SqliteLedger implements Ledger {
   }
 
   /**
-   * Answers that arrive within two turns of the event loop share a commit. After the first, undici has freed their
-   * sockets, so the calls that follow need no new ones.
+   * Answers that arrive within two iterations of the event loop share one commit. Waiting for the second lets undici
+   * free their sockets first, so that the calls that follow reuse them.
    */
   record(key: string, entry: string): Promise<void> {
     if (!this.#uncommitted) {
@@ -56,7 +56,7 @@ export class SqliteLedger implements Ledger {
 
   async lease(owner: string, until: number, boundToProcess: boolean): Promise<void> {
     this.#sqlite.transaction(() => {
-      if (until === 0) this.#dismiss(owner);
+      if (until === 0) this.#endLease(owner);
       else {
         const sql = 'INSERT OR REPLACE INTO leases VALUES (?, ?, ?)';
         this.#sqlite.change(sql, owner, until, boundToProcess ? THIS_PROCESS : null);
@@ -105,7 +105,7 @@ export class SqliteLedger implements Ledger {
     return until > now && !(process !== null && hasEnded(process));
   }
 
-  #dismiss(owner: string): void {
+  #endLease(owner: string): void {
     this.#sqlite.change('DELETE FROM claims WHERE owner = ?', owner);
     this.#sqlite.change('DELETE FROM leases WHERE owner = ?', owner);
   }

@@ -26,7 +26,7 @@ export class Sqlite {
 
   constructor(stateFolder: string) {
     this.#path = join(stateFolder, 'ledger.db');
-    this.#database = this.#explained(() => {
+    this.#database = this.#explainingErrors(() => {
       // Answers may be private.
       mkdirSync(stateFolder, { recursive: true, mode: 0o700 });
       return new Database(this.#path);
@@ -43,17 +43,19 @@ export class Sqlite {
 
   /** The first row's values. */
   first<Values extends unknown[]>(sql: string, ...parameters: Parameter[]): Values | undefined {
-    return this.#explained(() => this.#prepared(sql, true).get(parameters) as Values | undefined);
+    return this.#explainingErrors(() => this.#prepared(sql, true).get(parameters) as Values | undefined);
   }
 
-  /** The value of a query that gives one JSON text. A call into SQLite costs more than a row does. */
+  /**
+   * Parses the result of a query that gives one JSON text. That is faster than fetching many rows one call at a time.
+   */
   json<T>(sql: string, ...parameters: Parameter[]): T {
     return JSON.parse(this.first<[string]>(sql, ...parameters)?.[0] ?? 'null');
   }
 
   /** Returns the number of rows changed. */
   change(sql: string, ...parameters: Parameter[]): number {
-    return this.#explained(() => this.#prepared(sql, false).run(parameters).changes);
+    return this.#explainingErrors(() => this.#prepared(sql, false).run(parameters).changes);
   }
 
   transaction<T>(action: () => T): T {
@@ -85,7 +87,7 @@ export class Sqlite {
   }
 
   #execute(sql: string): void {
-    this.#explained(() => this.#database.exec(sql));
+    this.#explainingErrors(() => this.#database.exec(sql));
   }
 
   #prepared(sql: string, returnsRows: boolean): Database.Statement {
@@ -97,7 +99,7 @@ export class Sqlite {
     return statement;
   }
 
-  #explained<T>(action: () => T): T {
+  #explainingErrors<T>(action: () => T): T {
     try {
       return action();
     } catch (error) {

@@ -36,7 +36,7 @@ export async function follow(runs: RemoteRuns, known: Execution, flags: AwsFlags
   try {
     while (execution.status === 'RUNNING') {
       if (!execution.input.cancel) display.update(await runs.progress(execution));
-      // Each look lists the run's receipts, so a long run is looked at less often.
+      // Each poll lists all the run's receipts, so polls grow rarer as the run goes on.
       await sleep(systemClock, Math.min(SLOWEST_POLL_MS, FIRST_POLL_MS + (Date.now() - startedAt) / 50));
       execution = await runs.executions.latest(execution);
     }
