@@ -28,8 +28,8 @@ export function grantBedrockModels(grantee: Construct & IGrantable, jobs: Job[])
 
 /** The role that Bedrock assumes to read and write batch files. Undefined when no job needs one made. */
 export function createBatchRole(scope: Construct, bucket: IBucket, jobs: Job[]): Role | undefined {
-  const needy = jobs.filter((job) => isBedrockBatch(job) && !job.batch);
-  if (needy.length === 0) return undefined;
+  const withoutRole = jobs.filter((job) => isBedrockBatch(job) && !job.batch);
+  if (withoutRole.length === 0) return undefined;
   const role = new Role(scope, 'BedrockBatchRole', {
     assumedBy: new ServicePrincipal('bedrock.amazonaws.com', {
       conditions: {
@@ -40,7 +40,7 @@ export function createBatchRole(scope: Construct, bucket: IBucket, jobs: Job[]):
   });
   grant(role, ['s3:ListBucket'], [bucket.bucketArn]);
   grantFolders(role, bucket, ['s3:GetObject', 's3:PutObject'], BATCH_FOLDER);
-  grantBedrockModels(role, needy);
+  grantBedrockModels(role, withoutRole);
   Validations.of(role).acknowledge({
     id: 'AwsSolutions-IAM5',
     reason: 'The wildcards are the keys in the batch folder and the regions of a model.',
@@ -51,11 +51,14 @@ export function createBatchRole(scope: Construct, bucket: IBucket, jobs: Job[]):
 /** Allows submitting, finding and stopping batches, under the construct's role or a job's own. */
 export function grantBedrockBatches(grantee: Construct & IGrantable, jobs: Job[], role: Role | undefined): void {
   const { partition } = Stack.of(grantee);
+  // In any mode, because a job that was redeployed in sync mode must still cancel and collect its pending batches.
+  if (jobs.some((job) => bedrockModelOf(job) !== undefined)) {
+    grant(grantee, ['bedrock:GetModelInvocationJob', 'bedrock:StopModelInvocationJob'], [batchArns(grantee)]);
+    grant(grantee, ['bedrock:ListModelInvocationJobs'], ['*']);
+  }
   for (const job of jobs.filter(isBedrockBatch)) {
     const models = modelArns(grantee, bedrockModelOf(job) as string);
     grant(grantee, ['bedrock:CreateModelInvocationJob'], [...models, batchArns(grantee)]);
-    grant(grantee, ['bedrock:GetModelInvocationJob', 'bedrock:StopModelInvocationJob'], [batchArns(grantee)]);
-    grant(grantee, ['bedrock:ListModelInvocationJobs'], ['*']);
     grantee.grantPrincipal.addToPrincipalPolicy(
       new PolicyStatement({
         actions: ['iam:PassRole'],

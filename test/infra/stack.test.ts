@@ -144,6 +144,15 @@ test("Bedrock's batch role reaches only the batch files, and exists only for a j
   expect(roleIn(plain)).toBeUndefined();
 });
 
+test('a Bedrock job in sync mode may stop a batch that is left over, but not submit one', () => {
+  const template = synth({ jobs: [{ job: promptJob('claude', { model: `bedrock/us.${CLAUDE}` }) }] }).template.toJSON();
+  const batch = 'arn:aws:bedrock:us-east-1:000000000000:model-invocation-job/a';
+  const may = (action) => permits(allowedToHandler(template, 'batch'), `bedrock:${action}`, batch);
+  expect(['GetModelInvocationJob', 'StopModelInvocationJob', 'ListModelInvocationJobs'].every(may)).toBe(true);
+  expect(may('CreateModelInvocationJob')).toBe(false);
+  expect(permits(allowedToHandler(plain, 'batch'), 'bedrock:StopModelInvocationJob', batch)).toBe(false);
+});
+
 test('the functions that call endpoints join the VPC, and the worker gets the memory and layers', () => {
   const inVpc = functionsOf(full).filter(({ VpcConfig }) => VpcConfig?.SubnetIds[0] === 'subnet-1');
   expect(inVpc.map(({ Handler }) => Handler)).toEqual(['batch.handler', 'work.handler', 'redshift.handler']);
