@@ -1,7 +1,7 @@
 import { HeadObjectCommand, type HeadObjectOutput } from '@aws-sdk/client-s3';
 import { runIdFor, wasSubmitted } from '../src/aws/execution.ts';
 import { isIgnored } from '../src/input/discover.ts';
-import { statusOf, withRetries } from '../src/stores/aws/requests.ts';
+import { httpStatusOf, withRetries } from '../src/stores/aws/requests.ts';
 import { createS3Client } from '../src/stores/aws/s3-client.ts';
 import { variable } from './shared/environment.ts';
 import { startRun } from './shared/executions.ts';
@@ -49,7 +49,7 @@ function headOf(Key: string, VersionId: string | undefined): Promise<HeadObjectO
       return await s3.send(new HeadObjectCommand({ Bucket: bucket, Key, VersionId }));
     } catch (error) {
       // 400 is for a version that belongs to another key, or a key that is too long while still encoded.
-      if (statusOf(error) === 404 || statusOf(error) === 400) return undefined;
+      if (httpStatusOf(error) === 404 || httpStatusOf(error) === 400) return undefined;
       throw error;
     }
   });

@@ -3,7 +3,7 @@ import { HeadObjectCommand, type S3Client } from '@aws-sdk/client-s3';
 import { Upload } from '@aws-sdk/lib-storage';
 import pMap from 'p-map';
 import { InvalidInputError, ObjectChangedError } from '../errors.ts';
-import { explain, statusOf } from '../stores/aws/requests.ts';
+import { explain, httpStatusOf } from '../stores/aws/requests.ts';
 import { createS3Client, locate } from '../stores/aws/s3-client.ts';
 import type { ObjectInfo, ObjectStore } from '../stores/object-store.ts';
 import { submitMark } from './execution.ts';
@@ -61,7 +61,7 @@ async function uploadFile(
   const [fingerprint, present] = await Promise.all([
     objects.fingerprint(file),
     client.send(new HeadObjectCommand(target)).catch((error: unknown) => {
-      if (statusOf(error) !== 404) throw error;
+      if (httpStatusOf(error) !== 404) throw error;
     }),
   ]);
   if (present?.Metadata?.[FINGERPRINT] === fingerprint) return;

@@ -37,7 +37,7 @@ export interface Evaluation extends Score, Omit<Tally, 'ok'> {
   passed: boolean;
 }
 
-interface LabelledBatch extends Pick<RowBatch, 'rows' | 'reader' | 'source' | 'firstRow'> {
+interface LabelledChunk extends Pick<RowBatch, 'rows' | 'reader' | 'source' | 'firstRow'> {
   /** Per row, in the order of `expect`. */
   labels: Cell[][];
 }
@@ -60,19 +60,19 @@ export async function evaluate(options: EvaluateOptions): Promise<Evaluation> {
     withTask(context, async (task) => {
       const result = { name: job.column, type: task.resultType };
       const fields = Object.keys(expect).map((name) => ({ name, read: fieldReader(name, result) }));
-      const batches = await readLabelled(context, task, options);
+      const chunks = await readLabelled(context, task, options);
       await task.check();
-      const { rows, ...outcome } = await answerAll(context, task, batches, options);
+      const { rows, ...figures } = await answerAll(context, task, chunks, options);
       const score = scoreRows(rows, fields);
-      if (outcome.status === 'finished' && score.rows === 0) {
+      if (figures.status === 'finished' && score.rows === 0) {
         throw new InvalidInputError('No row can be scored: each has an empty label, or is skipped by the job.');
       }
-      return { ...outcome, passed: outcome.status === 'finished' && score.accuracy >= minAccuracy, ...score };
+      return { ...figures, passed: figures.status === 'finished' && score.accuracy >= minAccuracy, ...score };
     }),
   );
 }
 
-async function readLabelled(context: Context, task: Task, options: EvaluateOptions): Promise<LabelledBatch[]> {
+async function readLabelled(context: Context, task: Task, options: EvaluateOptions): Promise<LabelledChunk[]> {
   const bind = async (columns: Column[], source: RowSource): Promise<{ reader: RowReader; labelColumns: string[] }> => {
     const names = columns.map(({ name }) => name);
     const labelColumns = Object.values(options.expect).map((column) =>
@@ -81,7 +81,7 @@ async function readLabelled(context: Context, task: Task, options: EvaluateOptio
     return { reader: await bindRows(context.job, task, columns, source), labelColumns };
   };
 
-  const batches: LabelledBatch[] = [];
+  const chunks: LabelledChunk[] = [];
   const leaked = new Set<string>();
   let count = 0;
   for await (const { uri, chunk, firstRow, bound } of scanInput(context, task, options, bind)) {
@@ -91,7 +91,7 @@ async function readLabelled(context: Context, task: Task, options: EvaluateOptio
     const labels = (await chunk.rows(labelColumns)).map((row) => labelColumns.map((column) => row[column] ?? null));
     const read: RowReader['read'] = (row, rowNumber) =>
       labels[rowNumber - firstRow]?.every(isBlank) ? { skip: true } : reader.read(row, rowNumber);
-    batches.push({
+    chunks.push({
       rows: await chunk.rows(reader.columns),
       labels,
       reader: { ...reader, read },
@@ -103,16 +103,16 @@ async function readLabelled(context: Context, task: Task, options: EvaluateOptio
     for (const column of labelColumns) if (sent.includes(column)) leaked.add(column);
   }
   for (const column of leaked) context.warn(`The job sends the label column "${column}", so its score means little.`);
-  return batches;
+  return chunks;
 }
 
 async function answerAll(
   context: Context,
   task: Task,
-  batches: LabelledBatch[],
+  chunks: LabelledChunk[],
   { retryFailed, onProgress }: EvaluateOptions,
 ): Promise<Pick<Evaluation, 'status' | 'cause'> & Omit<Tally, 'ok'> & { rows: LabelledRow[] }> {
-  const total = batches.reduce((sum, batch) => sum + batch.rows.length, 0);
+  const total = chunks.reduce((sum, chunk) => sum + chunk.rows.length, 0);
   const tally = emptyTally();
   let reportedAt = 0;
   const onResult = (result: RowResult): void => {
@@ -126,11 +126,11 @@ async function answerAll(
   const run = newRunId();
   const shared = { promptVersion: promptVersionOf(context.job, task.sent), retryFailures: retryFailed, onResult };
   const { answers, reason } = await withWorker(context, task, { run, outputId: run, workers: 1 }, async (worker) => ({
-    answers: await Promise.all(batches.map((batch) => answerRows(worker, { ...batch, ...shared }))),
+    answers: await Promise.all(chunks.map((chunk) => answerRows(worker, { ...chunk, ...shared }))),
     reason: worker.stop.reason,
   }));
 
-  const rows = batches.flatMap(({ rows, labels }, at) =>
+  const rows = chunks.flatMap(({ rows, labels }, at) =>
     rows.flatMap((input, index) => {
       const result = answers[at]?.results[index];
       return result && result.status !== 'skipped' ? [{ input, labels: labels[index] ?? [], result }] : [];

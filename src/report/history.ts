@@ -33,7 +33,7 @@ export async function addToHistory(
     const runs = (record ? [...others, record] : others).slice(-MAX_RUNS);
     const body = JSON.stringify({ format: FORMAT, latest: run, runs } satisfies History);
     const written = await objects.put(historyFile(out), body, stored ? { etag: stored.etag } : { absent: true });
-    // After a few conflicts this run is left out. It lost to runs that ended at the same moment, whose records will do.
+    // After many conflicts this run is left out. The runs that won ended at the same moment, and their records will do.
     if (written || attempt === WRITE_ATTEMPTS) return others.slice(1 - MAX_RUNS);
   }
 }

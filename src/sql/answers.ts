@@ -36,7 +36,7 @@ export interface AnswerOptions extends LocalOptions {
   retryFailed?: boolean;
 }
 
-/** As DuckDB gets them: text, or JSON. */
+/** An answer or an error, as DuckDB gets it: text, or JSON. */
 interface Answer {
   value: string | null;
   error: string | null;
@@ -56,7 +56,7 @@ export function isJobFile(target: string): boolean {
 /** A query's answers. They are bought through the ledger, the budget and the limiter, as a run's are. */
 export class Answers {
   readonly tally = emptyTally();
-  /** The questions so far, answered or under way. */
+  /** The rows that the query has needed an answer for so far, including those still under way. */
   asked = 0;
   private readonly targets = new Map<string, Target>();
 
@@ -72,20 +72,21 @@ export class Answers {
   }
 
   async buy(target: string, args: string[]): Promise<void> {
-    // Otherwise a row's text could choose a file, and with it where a key is sent.
+    // A job file must be a literal in the query. If a row's text could choose it, it could choose where an API key is
+    // sent.
     if (isJobFile(target) && !this.targets.has(target)) {
       throw new InvalidInputError(`Name the job file ${target} in the query itself, not in a column.`);
     }
     const { job, resultType, answers } = await this.open(target);
     const rows = args.map((argument) => (isJobFile(target) ? rowOf(argument, target) : { prompt: argument }));
-    const results = await this.withTaskOf(job, (context, task) => this.ask(context, task, rows, target));
+    const results = await this.withTaskOf(job, (context, task) => this.answer(context, task, rows, target));
     for (const [index, result] of results.entries()) answers.set(args[index] as string, answerOf(result, resultType));
   }
 
-  private async ask(context: Context, task: Task, rows: Row[], target: string): Promise<RowResult[]> {
+  private async answer(context: Context, task: Task, rows: Row[], target: string): Promise<RowResult[]> {
     const { run, outputId, retryFailed } = this.options;
     const columns = Object.keys(rows[0] ?? {}).map((name) => columnOf(name, 'null'));
-    const batch = {
+    const wanted = {
       rows,
       reader: await bindRows(context.job, task, columns, { uri: `ai_query('${target}') of query ${outputId}` }),
       source: 'sql',
@@ -100,7 +101,7 @@ export class Answers {
       context,
       task,
       { run, outputId, workers: 1 },
-      async (worker) => [await answerRows(worker, batch), worker.stop] as const,
+      async (worker) => [await answerRows(worker, wanted), worker.stop] as const,
     );
     if (results.every((result) => result !== undefined)) return results;
     throw reason?.status === 'paused'

@@ -52,7 +52,7 @@ export async function withRetries<T>(action: string, attempt: (mayHaveLanded: bo
 
 export function isTransient(error: unknown): boolean {
   const { name, $metadata } = error as SdkError;
-  const status = statusOf(error) ?? 0;
+  const status = httpStatusOf(error) ?? 0;
   return (
     THROTTLED.has(name) ||
     TRANSIENT.has(name) ||
@@ -67,7 +67,7 @@ export function partlyProcessed(): Error {
   return Object.assign(new Error('a part of the batch was left unprocessed'), { name: 'ThrottlingException' });
 }
 
-export function statusOf(error: unknown): number | undefined {
+export function httpStatusOf(error: unknown): number | undefined {
   return (error as SdkError).$metadata?.httpStatusCode;
 }
 
@@ -86,7 +86,7 @@ function causeOf(error: SdkError): string | undefined {
   if (UNREACHABLE.has(codeOf(error) ?? '')) {
     return `AWS is out of reach (${message || codeOf(error)}). Check the network and AWS_ENDPOINT_URL.`;
   }
-  if (statusOf(error) === 403 || error.name === 'AccessDeniedException') {
+  if (httpStatusOf(error) === 403 || error.name === 'AccessDeniedException') {
     // The reply to a HEAD has no body, so the SDK knows no reason.
     const reason = message.startsWith('Unknown') ? '' : ` (${message})`;
     return `access is denied${reason}. Check the credentials and their policy.`;

@@ -14,7 +14,7 @@ import {
 } from '@aws-sdk/client-s3';
 import { EnvironmentError, InvalidInputError, ObjectChangedError } from '../../errors.ts';
 import type { ObjectInfo, ObjectStore, PutCondition } from '../object-store.ts';
-import { explain, isTransient, partlyProcessed, statusOf, withRetries } from './requests.ts';
+import { explain, httpStatusOf, isTransient, partlyProcessed, withRetries } from './requests.ts';
 import { createS3Client, locate } from './s3-client.ts';
 
 const MAX_KEYS_PER_DELETE = 1000;
@@ -107,7 +107,7 @@ export class S3Store implements ObjectStore {
         await this.#client.send(command);
         return true;
       } catch (error) {
-        if (statusOf(error) !== 412 && !isMissing(error)) throw error;
+        if (httpStatusOf(error) !== 412 && !isMissing(error)) throw error;
         return mayHaveLanded && (await this.#head(uri))?.Metadata?.[WRITE_TOKEN] === token;
       }
     });
@@ -153,7 +153,7 @@ export class S3Store implements ObjectStore {
       try {
         return (await this.#client.send(command)).Body as Readable;
       } catch (error) {
-        if (![404, 412, 416].includes(statusOf(error) ?? 0)) throw error;
+        if (![404, 412, 416].includes(httpStatusOf(error) ?? 0)) throw error;
         throw new ObjectChangedError(`${uri} changed while it was being read.`);
       }
     });
@@ -177,7 +177,7 @@ function isFolder(uri: string): boolean {
 }
 
 function isMissing(error: unknown): boolean {
-  return statusOf(error) === 404 && (error as Error).name !== 'NoSuchBucket';
+  return httpStatusOf(error) === 404 && (error as Error).name !== 'NoSuchBucket';
 }
 
 function ifMissing(error: unknown): undefined {
