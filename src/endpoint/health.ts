@@ -1,115 +1,168 @@
-import { LONGEST_WAIT_MS } from '../quota/pace.ts';
-import type { Reply } from '../tasks/task.ts';
-
-export type Transient = Extract<Reply, { outcome: 'transient' }>;
+import { type Failure, isRejection, mayPass } from './failure.ts';
+import type { Evidence, FailureKind, LatestAnswer } from './fault.ts';
 
 /** Longer than two minutes, so that a restart or a failover is ridden out. */
 const OUTAGE_LIMIT_MS = 150_000;
+/** An endpoint that has never answered is more likely to be a wrong address than to be restarting. */
 const UNPROVEN_LIMIT_MS = 4000;
 const THROTTLED_LIMIT_MS = 5 * 60_000;
-/** A shorter outage may be only failures that came back before the first answers did. */
-export const REAL_OUTAGE_MS = 3000;
 const ROWS_FOR_OUTAGE = 5;
-/** Calls sent this close together met the same endpoint. */
-const TOGETHER_MS = 250;
 
+/** A call's place in the order in which this worker sent them. */
 export interface Sending {
   sequence: number;
   at: number;
 }
 
-/**
- * Tells a bad row from a bad endpoint. A row is to blame once a call sent after it has been answered.
- * Until then its failures may be the endpoint's, and when several such rows fail, the endpoint is down.
- */
+/** What a worker's next invocation needs to know of the endpoint. It is stored with an unfinished chunk. */
+export interface HealthSnapshot {
+  /** When the first failure since the latest answer came. */
+  failingSince?: number;
+  /** `suspected` while rows fail and none is answered, and `confirmed` once a control request has failed too. */
+  outage?: 'suspected' | 'confirmed';
+}
+
+/** The record of one endpoint's answers and failures, from which the evidence for `whoseFault` is read. */
 export class Health {
   #sent = 0;
-  #failed = 0;
   #lastAnswered: Sending = { sequence: 0, at: -Infinity };
-  /** The first sending of each failed row that no answer has overtaken, and whether it was told "unavailable". */
-  readonly #blameless = new Map<Sending, boolean>();
-  #unreachableAt = 0;
-  #downSince: number | undefined;
-  /** A row can wait through several. */
-  readonly #outages: { from: number; to: number }[] = [];
-  #suspectsAnswered = 0;
+  /** When the latest call was sent that another worker of this run had answered. */
+  #answeredElsewhereAt = -Infinity;
+  /** The first failed call of each row that no later call's answer has followed, by what the failure looks like. */
+  readonly #failing = { passing: new Set<Sending>(), refused: new Set<Sending>(), rejected: new Set<Sending>() };
+  #state: HealthSnapshot = {};
+
+  inFlight = 0;
   /** Whether the endpoint has answered any worker of this run. */
   proven = false;
-  throttledSince: number | undefined;
+  /** Whether the ledger holds answers to this job, which shows that its address was right once. */
+  answeredBefore = false;
+  /** When the latest outage ended. Failures before then cost a row no attempt. */
+  recoveredAt = -Infinity;
+  /** The latest failure that waiting may mend. */
+  latestFailure: (Failure & { at: number }) | undefined;
+  /** How many calls were answered, and how many 429s those had met on the way. */
+  readonly totals = { answers: 0, throttles: 0 };
 
-  get downSince(): number | undefined {
-    return this.#downSince;
+  get failingSince(): number | undefined {
+    return this.#state.failingSince;
+  }
+
+  get isDown(): boolean {
+    return this.#state.outage !== undefined;
+  }
+
+  get lastAnsweredAt(): number {
+    return this.#lastAnswered.at;
+  }
+
+  /** Whether most of the rows that are failing have failures that waiting may mend. */
+  get looksLikeOutage(): boolean {
+    const { passing, refused, rejected } = this.#failing;
+    return passing.size > refused.size + rejected.size;
+  }
+
+  /** Whether the endpoint has done nothing but fail for so long that the run should pause, unless rows are to blame. */
+  get isOutOfPatience(): boolean {
+    if (!this.latestFailure || this.failingSince === undefined) return false;
+    const { kind, saysDown, at } = this.latestFailure;
+    const mayReturn = this.proven || (this.answeredBefore && saysDown);
+    const limitMs = kind === 'throttle' ? THROTTLED_LIMIT_MS : mayReturn ? OUTAGE_LIMIT_MS : UNPROVEN_LIMIT_MS;
+    return at - this.failingSince >= limitMs;
   }
 
   sending(at: number): Sending {
     return { sequence: ++this.#sent, at };
   }
 
-  answered(sending: Sending, now: number): void {
+  answered(sending: Sending, now: number, isControl: boolean): void {
     this.proven = true;
-    this.throttledSince = undefined;
+    this.totals.answers++;
+    this.#state.failingSince = undefined;
     if (sending.sequence < this.#lastAnswered.sequence) return;
     this.#lastAnswered = sending;
-    for (const first of this.#blameless.keys()) {
-      if (first.sequence <= sending.sequence) this.#blameless.delete(first);
+    const stillFailing = this.#forgetOvertaken();
+    if (!this.isDown || this.#areMany(stillFailing, ROWS_FOR_OUTAGE)) return;
+    // If the first control request is answered, it was the rows that were failing, and there has been no outage.
+    if (!isControl || this.#state.outage === 'confirmed') this.recoveredAt = now;
+    this.#state.outage = undefined;
+  }
+
+  /** Takes in another worker's answer to a call that was sent at that time. */
+  answeredElsewhere(sentAt: number): void {
+    if (sentAt <= this.#answeredElsewhereAt) return;
+    this.#answeredElsewhereAt = sentAt;
+    this.#forgetOvertaken();
+    if (sentAt > (this.failingSince ?? Infinity)) this.#state = {};
+  }
+
+  /** `first` is the row's first failed call, if the row is to count among those that are failing. */
+  failed(failure: Failure, first: Sending | undefined, now: number): void {
+    const { kind } = failure;
+    if (first) this.forget(first);
+    if (first && !this.hasAnsweredAfter(first)) {
+      this.#failing[mayPass(kind) ? 'passing' : isRejection(kind) ? 'rejected' : 'refused'].add(first);
     }
-    if (this.#downSince === undefined) return;
-    if (sending.at - this.#downSince >= REAL_OUTAGE_MS)
-      this.#outages.push({ from: this.#downSince - TOGETHER_MS, to: now });
-    // Failures come back sooner than answers, so a busy endpoint can always look down. It was up when this call was sent.
-    this.#downSince = this.#looksDown() ? Math.max(this.#downSince, sending.at) : undefined;
+    if (!mayPass(kind)) return;
+    this.latestFailure = { ...failure, at: now };
+    this.#state.failingSince ??= now;
+    if (kind === 'unreachable' || this.#areMany(this.#failing.passing.size, ROWS_FOR_OUTAGE)) this.suspectOutage();
   }
 
-  suspectAnswered(): void {
-    this.#suspectsAnswered++;
+  suspectOutage(): void {
+    this.#state.outage ??= 'suspected';
   }
 
-  /** Once several suspects have been answered, the rest are probably sound too, as in a file with new rows among old. */
-  get suspicionHolds(): boolean {
-    return this.#suspectsAnswered < ROWS_FOR_OUTAGE;
+  confirmOutage(): void {
+    this.#state.outage = 'confirmed';
   }
 
-  /** `first` is the row's first sending, unless the row is under suspicion. Returns a cause if the run should pause. */
-  failed(reply: Transient, sending: Sending, first: Sending | undefined, now: number): string | undefined {
-    const { retryAfterMs = 0 } = reply;
-    if (retryAfterMs > LONGEST_WAIT_MS) return comeBackLater(reply.message, retryAfterMs);
-    this.#failed++;
-    if (reply.cause === 'unreachable') this.#unreachableAt = Math.max(this.#unreachableAt, sending.sequence);
-    else if (first && first.sequence > this.#lastAnswered.sequence)
-      this.#blameless.set(first, reply.cause === 'unavailable');
-    if (!this.#looksDown()) return undefined;
-
-    this.#downSince ??= now;
-    const neverAnswered = !this.proven && this.#failed >= 0.9 * this.#sent;
-    if (now - this.#downSince < (neverAnswered ? UNPROVEN_LIMIT_MS : OUTAGE_LIMIT_MS)) return undefined;
-    const rows =
-      reply.cause === 'unreachable' ? '' : ' If these rows cause it, set maxErrorRate: 1 to record them as errors.';
-    const seconds = Math.round((now - this.#downSince) / 1000);
-    return `The endpoint has failed every call for ${seconds} s (${reply.message}). Check its address and that it is up.${rows}`;
+  /** Takes the row whose first failed call this was off the rows that are failing. */
+  forget(first: Sending): void {
+    for (const rows of Object.values(this.#failing)) rows.delete(first);
   }
 
-  /** Returns a cause if the run should pause. */
-  throttled(message: string, retryAfterMs: number, now: number): string | undefined {
-    this.throttledSince ??= now;
-    if (retryAfterMs > LONGEST_WAIT_MS) return comeBackLater(message, retryAfterMs);
-    if (now - this.throttledSince < THROTTLED_LIMIT_MS) return undefined;
-    return `Every call has been throttled for ${THROTTLED_LIMIT_MS / 60_000} minutes (${message}). Check the account's quota.`;
+  hasAnsweredAfter({ sequence, at }: Sending): boolean {
+    return this.#lastAnswered.sequence > sequence || this.#answeredElsewhereAt > at;
   }
 
-  /** Whether a failure at that time was the endpoint's, and so costs the row no attempt. */
-  excuses(failedAt: number): boolean {
-    if (this.#downSince !== undefined && failedAt >= this.#downSince - TOGETHER_MS) return true;
-    return this.#outages.some(({ from, to }) => failedAt >= from && failedAt <= to);
+  latestAnswer(first: Sending, last: Sending, wasLastTry: boolean): LatestAnswer {
+    if (this.hasAnsweredAfter(last)) return 'after_last_failure';
+    if (wasLastTry) return 'before_last_try';
+    if (this.hasAnsweredAfter(first)) return 'after_first_failure';
+    return this.proven ? 'earlier_in_run' : this.answeredBefore ? 'earlier_run' : 'none';
   }
 
-  #looksDown(): boolean {
-    if (this.#unreachableAt > this.#lastAnswered.sequence || this.#blameless.size >= ROWS_FOR_OUTAGE) return true;
-    return [...this.#blameless].some(
-      ([first, unavailable]) => unavailable && first.at > this.#lastAnswered.at + TOGETHER_MS,
-    );
+  /** It takes `threshold` rows to be many. Other rows' 4xx say nothing about a 5xx or a refusal, and are left out. */
+  othersFailing(first: Sending, kind: FailureKind, threshold: number): Evidence['othersFailing'] {
+    const { passing, refused, rejected } = this.#failing;
+    const sets = isRejection(kind) ? [passing, refused, rejected] : [passing, refused];
+    const count = sets.reduce((sum, rows) => sum + rows.size, 0);
+    if (this.#areMany(count, threshold)) return 'many';
+    return count > (sets.some((rows) => rows.has(first)) ? 1 : 0) ? 'few' : 'none';
   }
-}
 
-function comeBackLater(message: string, waitMs: number): string {
-  return `The provider asks to wait ${Math.ceil(waitMs / 60_000)} minutes (${message}). Come back then.`;
+  snapshot(): HealthSnapshot {
+    const { failingSince, outage } = this.#state;
+    return { failingSince, outage: outage ?? (this.#failing.passing.size > 0 ? 'suspected' : undefined) };
+  }
+
+  restore({ failingSince, outage }: HealthSnapshot): void {
+    this.#state = { failingSince, outage };
+  }
+
+  /** Failures come back sooner than answers, so they mean little while most calls are still out. */
+  #areMany(failing: number, threshold: number): boolean {
+    return failing >= threshold && failing >= this.inFlight;
+  }
+
+  /** Drops the rows whose first failure an answer has followed. Returns how many others are left that may pass. */
+  #forgetOvertaken(): number {
+    const { passing, refused, rejected } = this.#failing;
+    if (passing.size + refused.size + rejected.size === 0) return 0;
+    for (const rows of [passing, refused, rejected]) {
+      for (const first of rows) if (this.hasAnsweredAfter(first)) rows.delete(first);
+    }
+    return passing.size;
+  }
 }

@@ -40,12 +40,13 @@ export async function sendOnce(
   const { task, clock, stop, concurrency, limiter, budget, health } = parts;
   const worstUsd = budget.capped ? (await parts.pricing()).worstCase(size) : 0;
   // The slot comes first, because a kill forfeits the money that is reserved, even for calls that were only queueing.
-  const early = stop.reason ? undefined : await limiter.take(size.roughTokens);
+  const early = stop.reason ? undefined : await limiter.take(size.roughTokens, calls[0]);
   if (!early || !(await budget.reserve(worstUsd))) return undefined;
 
   let paidUsd = 0;
   try {
-    const slot = budget.capped && clock.now() - early.sentAt > LATE_MS ? await limiter.take(size.roughTokens) : early;
+    const slot =
+      budget.capped && clock.now() - early.sentAt > LATE_MS ? await limiter.take(size.roughTokens, calls[0]) : early;
     if (!slot || stop.reason) return undefined;
 
     onSend();

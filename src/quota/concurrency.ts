@@ -62,9 +62,10 @@ export class Concurrency {
     return this.#limit;
   }
 
-  /** A place is held from before the quota slot until the answer is recorded. */
-  acquire(): Promise<void> | undefined {
-    if (this.#taken >= this.#limit) return new Promise((resolve) => this.#waiting.push(resolve));
+  /** A place is held from before the quota slot until the answer is recorded. An urgent call gets the next one. */
+  acquire(isUrgent = false): Promise<void> | undefined {
+    if (this.#taken >= this.#limit)
+      return new Promise((resolve) => this.#waiting[isUrgent ? 'unshift' : 'push'](resolve));
     this.#taken++;
     return undefined;
   }

@@ -1,9 +1,10 @@
 import { sleep } from '../clock.ts';
 import type { QuotaContext } from '../stores/notes.ts';
-import type { Rates, Reply } from '../tasks/task.ts';
+import type { Call, Rates, Reply } from '../tasks/task.ts';
 import { currentRates, DIMENSIONS, knownRates, LONGEST_WAIT_MS } from './pace.ts';
 import { ratesDiffer, SharedPace } from './shared-pace.ts';
 import { NO_DEMAND, planSlice } from './slice.ts';
+import { ThrottledRows } from './throttled-rows.ts';
 import { ThrottleWatch } from './throttles.ts';
 import type { Demand, TokenMeter } from './tokens.ts';
 
@@ -11,7 +12,7 @@ import type { Demand, TokenMeter } from './tokens.ts';
 export const LATE_MS = 200;
 /** A quota that has lain unused for this long starts again at half its rate, and ramps up. */
 const IDLE_BEFORE_RAMP_MS = 10_000;
-/** A Retry-After longer than this stops every worker. A shorter one delays only the row that got it. */
+/** A Retry-After longer than this stops every worker, once two rows get it. A shorter one delays only its row. */
 const SHARED_RETRY_AFTER_MS = 2000;
 /** A slot further away than this is not worth waiting for in a Lambda function, which is billed while it waits. */
 const FAR_MS = 15_000;
@@ -37,6 +38,9 @@ export interface LimiterOptions {
 
 /** Permission to send one call now. */
 export interface Slot {
+  /** The key of the call's first row. */
+  key: string;
+  sequence: number;
   roughTokens: number;
   /** When the rate that allowed this call was read. */
   grantedAt: number;
@@ -50,6 +54,7 @@ export interface Slot {
 }
 
 interface Waiter {
+  key: string;
   roughTokens: number;
   since: number;
   resolve(slot: Slot | undefined): void;
@@ -64,7 +69,9 @@ export class Limiter {
   readonly #options: LimiterOptions;
   readonly #pace: SharedPace;
   readonly #throttles = new ThrottleWatch();
+  readonly #throttledRows = new ThrottledRows();
   readonly #waiting: Waiter[] = [];
+  #slots = 0;
   /** Tokens that this worker reserved and did not use. Its next calls spend them first. */
   #credit: Demand = { ...NO_DEMAND };
   #dispatching = false;
@@ -107,11 +114,12 @@ export class Limiter {
   }
 
   /** Resolves when the call may be sent, or with undefined once the signal has aborted. */
-  take(roughTokens: number): Slot | Promise<Slot | undefined> {
+  take(roughTokens: number, call?: Pick<Call, 'key' | 'isUrgent'>): Slot | Promise<Slot | undefined> {
     const now = this.#context.clock.now();
-    if (this.#unlimited) return this.#slot(roughTokens, now);
+    const key = call?.key ?? '';
+    if (this.#unlimited) return this.#slot({ key, roughTokens }, now);
     return new Promise((resolve) => {
-      this.#waiting.push({ roughTokens, since: now, resolve });
+      this.#waiting[call?.isUrgent ? 'unshift' : 'push']({ key, roughTokens, since: now, resolve });
       if (!this.#dispatching) this.#dispatch().catch(this.#options.onFailure);
     });
   }
@@ -124,6 +132,7 @@ export class Limiter {
     const limitsChanged = ratesDiffer(before, this.#pace.current.advertised?.rates);
     if (limitsChanged) this.#unlimited = false;
 
+    if (reply.outcome === 'answered') this.#throttledRows.answered(slot.key);
     if (reply.outcome === 'throttled') this.#slowDown(slot, now, reply.retryAfterMs ?? 0, limitsChanged);
     else if ('usage' in reply && reply.usage) {
       const used = this.#options.meter.learn(slot.roughTokens, reply.usage);
@@ -136,10 +145,13 @@ export class Limiter {
   }
 
   #slowDown(slot: Slot, now: number, retryAfterMs: number, limitsChanged: boolean): void {
+    const meaning = this.#throttledRows.throttled(slot.key, slot.sequence);
+    if (meaning === 'nothing') return;
     this.#unlimited = false;
     // A wait beyond LONGEST_WAIT_MS pauses the run instead. Stored as a hold, it would silently stall the next run on
     // this quota, even one with another API key.
-    if (retryAfterMs > SHARED_RETRY_AFTER_MS && retryAfterMs <= LONGEST_WAIT_MS) this.#pace.hold(now + retryAfterMs);
+    const isShared = retryAfterMs > SHARED_RETRY_AFTER_MS && retryAfterMs <= LONGEST_WAIT_MS;
+    if (isShared && meaning === 'exhausted') this.#pace.hold(now + retryAfterMs);
     if (limitsChanged) {
       // The new limits explain the 429. A ramp lets the provider's own bucket refill.
       this.#pace.ramp(now);
@@ -216,7 +228,7 @@ export class Limiter {
 
       this.#missedSlice = false;
       const waiter = this.#waiting.shift() as Waiter;
-      const slot = this.#slot(waiter.roughTokens, grantedAt);
+      const slot = this.#slot(waiter, grantedAt);
       slot.demand = slice.demands[index];
       if (now - waiter.since > LATE_MS && slice.ms > 0) slot.allowedRpm = (slice.offsets.length * 60_000) / slice.ms;
       waiter.resolve(slot);
@@ -234,7 +246,7 @@ export class Limiter {
     const allowed = this.#unlimited ? Infinity : Math.floor(32 + 144 * (2 ** (age / 250) - 1)) - this.#slowStart.sent;
     for (const waiter of this.#waiting.splice(0, Math.max(0, allowed))) {
       this.#slowStart.sent++;
-      waiter.resolve(this.#slot(waiter.roughTokens, now));
+      waiter.resolve(this.#slot(waiter, now));
     }
     if (this.#waiting.length > 0) await sleep(this.#context.clock, 2, this.#options.signal);
   }
@@ -246,9 +258,10 @@ export class Limiter {
     else await sleep(this.#context.clock, ms, signal);
   }
 
-  #slot(roughTokens: number, grantedAt: number): Slot {
+  #slot({ key, roughTokens }: Pick<Waiter, 'key' | 'roughTokens'>, grantedAt: number): Slot {
     const sentAt = this.#context.clock.now();
     this.#throttles.sent(sentAt);
-    return { roughTokens, grantedAt, sentAt, paced: !this.#unlimited, demand: undefined, allowedRpm: undefined };
+    const [sequence, paced] = [++this.#slots, !this.#unlimited];
+    return { key, sequence, roughTokens, grantedAt, sentAt, paced, demand: undefined, allowedRpm: undefined };
   }
 }

@@ -8,6 +8,10 @@ export interface RunNote extends Versioned {
   pause?: string;
   /** The endpoint has answered, so its silence is an outage and not a wrong address. */
   answered?: true;
+  /** A worker with no other row to send wants to know whether any call sent after this time has been answered. */
+  doubtedAt?: number;
+  /** When the latest answered call was sent, as far as a worker has reported it in reply to such a doubt. */
+  answeredAt?: number;
   /** For the summary. */
   notes?: string[];
 }
@@ -27,6 +31,16 @@ export function pauseRun(quota: QuotaStore, request: Named, cause: string): Prom
 
 export function markAnswered(quota: QuotaStore, request: Named): Promise<void> {
   return change(quota, request, (note) => ({ ...note, answered: true }));
+}
+
+/** Moves one of the note's times forward. */
+export function advanceRunNote(
+  quota: QuotaStore,
+  request: Named,
+  field: 'doubtedAt' | 'answeredAt',
+  time: number,
+): Promise<void> {
+  return change(quota, request, (note) => ({ ...note, [field]: Math.max(time, note[field] ?? 0) }));
 }
 
 export function addRunNote(quota: QuotaStore, request: Named, text: string): Promise<void> {

@@ -1,4 +1,5 @@
 import pMap from 'p-map';
+import type { HealthSnapshot } from '../endpoint/health.ts';
 import { EnvironmentError } from '../errors.ts';
 import type { PartId } from '../output/layout.ts';
 import type { Tally } from '../output/tally.ts';
@@ -64,6 +65,8 @@ export interface Carry {
   errors: RowResult[];
   /** Attempts used by unfinished keys. */
   failures: Record<string, number>;
+  health?: HealthSnapshot;
+  /** What rowcall 0.1.0 stored in place of `health`. */
   throttledSince?: number;
 }
 

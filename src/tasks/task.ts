@@ -29,6 +29,8 @@ export interface Task<Content = unknown> {
   check(): Promise<void>;
   /** Rejects only on a programming error. When the signal aborts, the calls in flight end as `transient`. */
   call(calls: Call<Content>[], signal: AbortSignal): Promise<Reply>;
+  /** A tiny request that no row asked for, whose answer shows that the endpoint works. Only models have one. */
+  controlRequest?(): Request<Content>;
   close(): Promise<void>;
 }
 
@@ -45,6 +47,8 @@ export interface Call<Content = unknown> {
   /** The ledger key, which is stable across retries and resumes. */
   key: string;
   request: Request<Content>;
+  /** It goes ahead of the calls that are waiting for the quota. */
+  isUrgent?: boolean;
 }
 
 /**

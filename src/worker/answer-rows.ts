@@ -64,7 +64,7 @@ export async function answerRows(worker: Worker, batch: RowBatch): Promise<Answe
         request,
         payer: payerOf(source, rowNumber),
         retryFailure: retryFailures,
-        suspect: retryFailures,
+        amongAnswers: retryFailures,
         failures: batch.failures?.[key] ?? 0,
         done(resolution) {
           if (resolution) settle(index, calledResult(worker, batch, rowNumber, item, resolution.entry));
@@ -81,6 +81,7 @@ export async function answerRows(worker: Worker, batch: RowBatch): Promise<Answe
     if (!result) continue;
     settle(index, result);
     worker.errorRate.count(1);
+    if (result.status === 'ok') worker.endpoint.health.answeredBefore = true;
   }
   await worker.dispatcher.submit(items());
   batch.onUnderWay?.();

@@ -1,42 +1,57 @@
 import { sleep } from '../clock.ts';
+import type { Bill } from '../endpoint/bill.ts';
+import type { Endpoint } from '../endpoint/endpoint.ts';
+import { type CallResult, RetriedCall } from '../endpoint/retried-call.ts';
 import type { Claim, Ledger } from '../stores/ledger.ts';
-import { type CallResult, entriesOf } from './call-result.ts';
 import { claimCalls } from './claims.ts';
+import { entriesOf } from './entries-of.ts';
 import { decodeEntry, encodeEntry, isWorthRetrying } from './entry.ts';
-import { type CallerParts, RetriedCall } from './retried-call.ts';
+import type { ErrorRate } from './error-rate.ts';
 import type { Resolution, WorkItem } from './work-item.ts';
 
-export interface DispatcherParts extends CallerParts {
+export interface DispatcherOptions {
   ledger: Ledger;
+  /** The name under which this worker holds its claims. */
   owner: string;
   run: string;
-  /** Given where waiting is billed. Called when there is nothing to do but wait for other workers' claims. */
+  errorRate: ErrorRate;
+  /** Set on Lambda, where waiting is billed. Called when there is nothing to do but wait for other workers' claims. */
   onIdle?: () => void;
 }
 
-const BLOCK = 128;
+/** How many keys are claimed in one round trip to the ledger. */
+const CLAIM_BLOCK = 128;
 const IDLE_MS = 30_000;
 
-/** Gets each item its entry: from the ledger, from whoever has claimed it, or by claiming and buying it. */
+/**
+ * Gets each work item its entry. It takes the entry from the ledger if it is there, waits for it if another worker has
+ * claimed the key, and otherwise claims the key, calls the endpoint and records the result.
+ */
 export class Dispatcher {
-  readonly #parts: DispatcherParts;
-  /** The items waiting on each key that this worker is busy with. The first of them is the one being asked. */
+  readonly #endpoint: Endpoint;
+  readonly #options: DispatcherOptions;
+  /** The items of each key that this worker is busy with. Only the first is sent, and its duplicates share its entry. */
   readonly #itemsByKey = new Map<string, WorkItem[]>();
+  /** The items that will go in the next call, for a task that takes several at a time. */
   #group = { items: [] as WorkItem[], bytes: 0 };
-  #openCalls = 0;
   #lastResolvedAt: number;
   #waitingForRoom: (() => void)[] = [];
 
-  constructor(parts: DispatcherParts) {
-    this.#parts = parts;
-    this.#lastResolvedAt = parts.clock.now();
+  constructor(endpoint: Endpoint, options: DispatcherOptions) {
+    this.#endpoint = endpoint;
+    this.#options = options;
+    this.#lastResolvedAt = endpoint.clock.now();
   }
 
   /**
-   * Resolves when all the items are under way, which takes as long as there is no room for more.
-   * Once the worker stops, the rest of them are left unread.
+   * Resolves when all the items are under way. It reads them only as fast as calls end and make room, and leaves the
+   * rest unread once the worker stops.
    */
-  async submit(items: AsyncIterable<WorkItem>): Promise<void> {
+  submit(items: AsyncIterable<WorkItem>): Promise<void> {
+    return this.#endpoint.backlog.loading(this.#admitAll(items));
+  }
+
+  async #admitAll(items: AsyncIterable<WorkItem>): Promise<void> {
     let block: WorkItem[] = [];
     for await (const item of items) {
       const duplicates = this.#itemsByKey.get(item.key);
@@ -45,10 +60,10 @@ export class Dispatcher {
         continue;
       }
       this.#itemsByKey.set(item.key, [item]);
-      if (block.push(item) < BLOCK) continue;
+      if (block.push(item) < CLAIM_BLOCK) continue;
       await this.#admit(block);
       block = [];
-      if (this.#parts.stop.reason) break;
+      if (this.#endpoint.stop.reason) break;
     }
     await this.#admit(block);
     this.#sendGroup();
@@ -56,25 +71,27 @@ export class Dispatcher {
 
   async #admit(block: WorkItem[]): Promise<void> {
     if (block.length === 0) return;
-    while (!this.#hasRoom()) await new Promise<void>((resolve) => this.#waitingForRoom.push(resolve));
+    const { backlog } = this.#endpoint;
+    while (!this.#hasRoom()) await backlog.blocked(new Promise<void>((resolve) => this.#waitingForRoom.push(resolve)));
     const held = await this.#claim(block);
     if (held.length > 0) void this.#awaitOthers(held);
   }
 
-  /** Enough calls wait behind those in flight to cover a claim's round trip and the rows that sleep before a retry. */
+  /** Twice the calls in flight may be open. The spare ones cover a claim's round trip, and rows that wait to retry. */
   #hasRoom(): boolean {
-    return this.#openCalls <= 2 * this.#parts.concurrency.limit;
+    const { backlog, concurrency } = this.#endpoint;
+    return backlog.openCalls <= 2 * concurrency.limit;
   }
 
-  /** Returns the items that another worker holds. */
+  /** Resolves the items that are recorded, and sends those that it can claim. Returns those that others hold. */
   async #claim(items: WorkItem[]): Promise<WorkItem[]> {
-    const { ledger, owner, run, clock, stop } = this.#parts;
+    const { ledger, owner, run } = this.#options;
+    const { clock, stop } = this.#endpoint;
     const held: WorkItem[] = [];
     let index = 0;
     try {
       const claims = stop.reason ? [] : await claimCalls(ledger, items, { owner, run, now: clock.now() });
-      // A gap among recorded answers is usually a row that failed last time.
-      const lastRecorded = claims.findLastIndex(({ state }) => state === 'recorded');
+      const someAreRecorded = claims.some(({ state }) => state === 'recorded');
       for (; index < claims.length; index++) {
         const item = items[index] as WorkItem;
         let claim = claims[index] as Claim;
@@ -83,10 +100,10 @@ export class Dispatcher {
           claim = await ledger.reclaim(item.key, claim.entry, owner, clock.now());
           entry = undefined;
         }
-        item.suspect ||= index < lastRecorded;
+        item.amongAnswers ||= someAreRecorded;
         if (claim.state === 'claimed') this.#addToGroup(item);
         else if (claim.state === 'recorded')
-          this.#settle(item, { entry: entry ?? decodeEntry(claim.entry), recorded: true, fresh: false });
+          this.#resolve(item, { entry: entry ?? decodeEntry(claim.entry), recorded: true, fresh: false });
         else {
           held.push(item);
           if (claim.owner.startsWith('batch:')) stop.pause(heldByBatch(claim.owner));
@@ -95,22 +112,24 @@ export class Dispatcher {
     } catch (error) {
       stop.fail(error);
     }
-    for (const item of items.slice(index)) this.#settle(item);
+    for (const item of items.slice(index)) this.#resolve(item);
     return held;
   }
 
+  /** Polls the ledger until the workers that hold these items have recorded them, or have let them go. */
   async #awaitOthers(items: WorkItem[]): Promise<void> {
-    const { clock, stop, onIdle } = this.#parts;
+    const { clock, stop, backlog } = this.#endpoint;
     for (let held = items, waitMs = 50; held.length > 0; waitMs = Math.min(2000, waitMs * 1.5)) {
       await sleep(clock, waitMs, stop.signal);
       held = await this.#claim(held);
       this.#sendGroup();
-      if (held.length > 0 && this.#openCalls === 0 && clock.now() - this.#lastResolvedAt > IDLE_MS) onIdle?.();
+      const isIdle = backlog.openCalls === 0 && clock.now() - this.#lastResolvedAt > IDLE_MS;
+      if (held.length > 0 && isIdle) this.#options.onIdle?.();
     }
   }
 
   #addToGroup(item: WorkItem): void {
-    const { group: limits } = this.#parts.task;
+    const { group: limits } = this.#endpoint.task;
     const { bytes } = item.request.size;
     if (this.#group.bytes + bytes > limits.maxTextBytes) this.#sendGroup();
     this.#group.bytes += bytes;
@@ -124,59 +143,69 @@ export class Dispatcher {
     void this.#call(items);
   }
 
-  async #call(items: WorkItem[], failedGroup?: CallResult): Promise<void> {
-    this.#openCalls++;
-    let kept = false;
+  async #call(items: WorkItem[], inherited?: Bill): Promise<void> {
+    const { backlog, stop } = this.#endpoint;
+    const { payer, amongAnswers, failures } = items[0] as WorkItem;
+    backlog.openCalls++;
+    let hasResult = false;
     try {
-      const call = new RetriedCall(this.#parts, items, (result) => this.#keep(result, items));
-      if (failedGroup) call.inherit(failedGroup);
-      kept = await call.run();
+      const call = new RetriedCall(this.#endpoint, items, {
+        name: payer,
+        amongAnswers,
+        earlierAttempts: failures,
+        inherited,
+        onFirstSend: () => this.#options.errorRate.count(items.length),
+        onResult: (result) => this.#record(result, items),
+      });
+      hasResult = await call.run();
+      if (!hasResult) for (const item of items) item.failures = call.usedAttempts;
     } catch (error) {
-      this.#parts.stop.fail(error);
+      stop.fail(error);
     }
-    if (!kept) for (const item of items) this.#settle(item);
-    this.#openCalls--;
+    if (!hasResult) for (const item of items) this.#resolve(item);
+    backlog.openCalls--;
     if (this.#waitingForRoom.length > 0 && this.#hasRoom()) for (const wake of this.#waitingForRoom.splice(0)) wake();
   }
 
-  async #keep(result: CallResult, items: WorkItem[]): Promise<void> {
-    const { ledger, owner, run, clock, errorRate } = this.#parts;
+  async #record(result: CallResult, items: WorkItem[]): Promise<void> {
+    const { ledger, owner, run, errorRate } = this.#options;
     const { reply } = result;
     if (reply.outcome === 'failed' && items.length > 1) {
-      // One bad row must not fail its neighbours, so each half goes again.
+      // One bad row must not fail its neighbours, so each half of the group is sent again, with fresh attempts.
       const half = Math.ceil(items.length / 2);
       errorRate.count(-items.length);
-      for (const item of items) item.suspect = true;
+      for (const item of items) item.failures = 0;
       void this.#call(items.slice(0, half), result);
       void this.#call(items.slice(half));
       return;
     }
 
     const payers = items.map(({ payer }) => payer);
-    const entries = entriesOf(
-      result,
-      payers,
-      items.map(({ request }) => request.size.bytes + 1),
-      run,
-      clock.now(),
-    );
+    const weights = items.map(({ request }) => request.size.bytes + 1);
+    const entries = entriesOf(result, payers, weights, run, this.#endpoint.clock.now());
     const recorded = reply.outcome === 'answered' || reply.billed;
     const keys = items.map(({ key }) => key);
     if (!recorded) await ledger.release(keys, owner);
     else await Promise.all(entries.map((entry, index) => ledger.record(keys[index] as string, encodeEntry(entry))));
     for (const [index, entry] of entries.entries())
-      this.#settle(items[index] as WorkItem, { entry, recorded, fresh: true });
+      this.#resolve(items[index] as WorkItem, { entry, recorded, fresh: true });
   }
 
-  #settle(item: WorkItem, resolution?: Resolution): void {
-    const { clock, stop, errorRate } = this.#parts;
+  /** Ends an item and its duplicates. */
+  #resolve(item: WorkItem, resolution?: Resolution): void {
+    const { clock, stop, health } = this.#endpoint;
+    const { errorRate } = this.#options;
     const duplicates = this.#itemsByKey.get(item.key) ?? [];
     this.#itemsByKey.delete(item.key);
     if (resolution) {
       const { fresh, entry } = resolution;
       this.#lastResolvedAt = clock.now();
-      // A recorded failure must not pass for a success, or each resume would let more rows fail than the last.
-      if (!fresh && !entry.error) errorRate.count(1);
+      // Only recorded answers count toward the error rate. If recorded failures counted as rows that did not fail, each
+      // resume would let more rows fail than the last.
+      if (!fresh && !entry.error) {
+        errorRate.count(1);
+        health.answeredBefore = true;
+      }
       const cause = fresh && entry.error && errorRate.failed(entry.error);
       if (cause) stop.pause(cause);
     }

@@ -1,20 +1,21 @@
 import type { Entry } from './entry.ts';
 import type { KeyedCall } from './row-reader.ts';
 
-/** One row's request on its way through the ledger and, unless it is known there, to the provider. */
+/** One row's request on its way through the ledger and, unless it is answered there, to the endpoint. */
 export interface WorkItem extends KeyedCall {
-  /** The row that shows the cost if this item is bought. */
+  /** The row's source and number. If this item is sent, its entry names that row as the one which shows the cost. */
   payer: string;
-  /** Buy it again if the ledger holds a failure from another run. */
+  /** Send it again if the ledger holds a failure from another run. */
   retryFailure: boolean;
-  /** It has probably failed before, so another failure says nothing about the endpoint. */
-  suspect: boolean;
-  /** Attempts used so far. It outlives a Lambda invocation, so that a row that always hangs does come to an end. */
+  /** Rows near it have recorded answers, so it has probably failed in an earlier run. */
+  amongAnswers: boolean;
+  /** Attempts used so far. The count outlives a Lambda invocation, so that a row that always hangs comes to an end. */
   failures: number;
-  /** Called once. Without an resolution, the worker stopped first. */
+  /** Called once. With no resolution, the worker stopped first. */
   done(resolution?: Resolution): void;
 }
 
+/** The entry that an item ended with, and where that came from. */
 export interface Resolution {
   entry: Entry;
   /** False for a failure that was not billed, which a later run tries again. */

@@ -1,26 +1,23 @@
 import { randomUUID } from 'node:crypto';
 import { Budget } from '../budget/budget.ts';
-import { type Pricing, pricingFor } from '../budget/pricing.ts';
 import { accountName } from '../budget/spend.ts';
 import { sleep } from '../clock.ts';
-import { Health } from '../endpoint/health.ts';
+import { type Endpoint, type EndpointHost, openEndpoint } from '../endpoint/endpoint.ts';
 import { Stop } from '../endpoint/stop.ts';
-import { socketAllowance } from '../net/sockets.ts';
-import { Concurrency } from '../quota/concurrency.ts';
-import { Limiter } from '../quota/limiter.ts';
-import { bucketName, configuredRates } from '../quota/pace.ts';
-import { TokenMeter } from '../quota/tokens.ts';
 import type { Task } from '../tasks/task.ts';
 import type { Context } from './context.ts';
-import { Dispatcher, type DispatcherParts } from './dispatcher.ts';
+import { Dispatcher } from './dispatcher.ts';
 import { ErrorRate } from './error-rate.ts';
 import { neverRepeating } from './writes.ts';
 
+/** Prices are slow to load, so that is done while the first calls are out. */
 const PRICES_AFTER_MS = 250;
 const TICK_MS = 1000;
 const RENEW_MS = 4000;
 /** How long a dead worker's claims stand where the ledger cannot see that it died. */
 const LEASE_MS = 20_000;
+/** How long a Lambda worker stays away when all its rows are claimed by others. */
+const IDLE_WAIT_MS = 30_000;
 
 export interface WorkerOptions {
   run: string;
@@ -32,8 +29,12 @@ export interface WorkerOptions {
   onTick?(worker: Worker): Promise<void>;
 }
 
-/** Buys answers: one for a whole local run, or one for each Lambda invocation. */
-export interface Worker extends Pick<DispatcherParts, 'run' | 'task' | 'stop' | 'health' | 'errorRate'> {
+/** Gets rows their answers. There is one for a whole local run, or one for each Lambda invocation. */
+export interface Worker {
+  run: string;
+  stop: Stop;
+  errorRate: ErrorRate;
+  endpoint: Endpoint;
   dispatcher: Dispatcher;
 }
 
@@ -44,11 +45,18 @@ export async function withWorker<T>(
   options: WorkerOptions,
   action: (worker: Worker) => Promise<T>,
 ): Promise<T> {
-  const { ledger, clock } = context;
+  const { job, ledger, clock } = context;
+  const { run } = options;
+  const owner = randomUUID();
   const cutOff = new AbortController();
-  const parts = assemble(context, neverRepeating(task, ledger, options.run), options, cutOff.signal);
-  const { owner, stop, limiter, budget } = parts;
-  const worker: Worker = { ...parts, dispatcher: new Dispatcher(parts) };
+  const host = endpointHost(context, options, owner, cutOff.signal);
+  const { stop, budget, waitUntil } = host;
+  const endpoint = openEndpoint(host, job, neverRepeating(task, ledger, run));
+  const { limiter } = endpoint;
+  const errorRate = new ErrorRate(job.maxErrorRate);
+  const onIdle = waitUntil && (() => waitUntil(clock.now() + IDLE_WAIT_MS));
+  const dispatcher = new Dispatcher(endpoint, { ledger, owner, run, errorRate, onIdle });
+  const worker: Worker = { run, stop, errorRate, endpoint, dispatcher };
 
   await Promise.all([ledger.lease(owner, clock.now() + LEASE_MS, true), limiter.refresh(), options.onTick?.(worker)]);
   const unwatch = watchTime(context, stop, cutOff);
@@ -62,11 +70,11 @@ export async function withWorker<T>(
   };
   const chores = [
     sleep(clock, PRICES_AFTER_MS, closing.signal).then(async () => {
-      if (!closing.signal.aborted) await parts.pricing().catch(stop.fail);
+      if (!closing.signal.aborted) await endpoint.pricing().catch(stop.fail);
     }),
     repeat(TICK_MS, () => Promise.all([limiter.refresh(), options.onTick?.(worker)])),
     repeat(RENEW_MS, () => renewLease(context, owner, stop)),
-    // A big fleet reports less often and out of step, as all its workers write to one note.
+    // All workers report their spend to one record, so those of a big fleet do it less often, and at different times.
     repeat(Math.min(10_000, 1000 + 200 * options.workers) * (0.75 + context.random() / 2), () => budget.heartbeat()),
   ];
 
@@ -81,64 +89,30 @@ export async function withWorker<T>(
   return result as T;
 }
 
-/** If the ledger is out of reach for long, the claims pass to others, and sending them would buy them twice. */
+/**
+ * Renews the lease on this worker's claims. If that takes so long that the lease may lapse, the worker stops: others
+ * could then take over its rows, and they would be bought twice.
+ */
 async function renewLease({ job, ledger, clock, deadline }: Context, owner: string, stop: Stop): Promise<void> {
-  // Only a step with a deadline is called again. A module can hold up the event loop for longer than this.
+  // Only a Lambda worker is invoked again after stopping. A module that blocks the event loop would set this off.
   const mayYield = deadline !== undefined && !job.module;
   const cancel = mayYield ? clock.after(LEASE_MS - 2 * RENEW_MS, () => stop.request({ status: 'more' })) : undefined;
   await ledger.lease(owner, clock.now() + LEASE_MS, true).finally(cancel);
 }
 
-function assemble(context: Context, task: Task, options: WorkerOptions, cutOff: AbortSignal): DispatcherParts {
-  const { job, ledger, clock, random, deadline } = context;
+function endpointHost(context: Context, options: WorkerOptions, owner: string, cutOff: AbortSignal): EndpointHost {
   const stop = new Stop();
-  const { signal, fail: onFailure } = stop;
-  const owner = randomUUID();
-  let pricing: Promise<Pricing> | undefined;
-  const waitUntil =
-    deadline === undefined ? undefined : (until: number): void => stop.request({ status: 'wait', until });
-
-  const fixed = job.limits.concurrency && Math.max(1, Math.floor(job.limits.concurrency / options.workers));
-  if (fixed && fixed > socketAllowance()) {
-    context.warn(
-      `Only ${socketAllowance()} calls fit in this process's file descriptors. Raise ulimit -n for ${fixed}.`,
-    );
-  }
-
-  return {
-    job,
-    task,
-    ledger,
-    clock,
-    random,
+  const budget = new Budget(context, {
+    name: accountName(options.outputId),
     owner,
-    stop,
-    cutOff,
-    run: options.run,
-    pricing: () => (pricing ??= pricingFor(job, task)),
-    health: new Health(),
-    errorRate: new ErrorRate(job.maxErrorRate),
-    concurrency: new Concurrency({ fixed, ...task.concurrency }),
-    budget: new Budget(context, {
-      name: accountName(options.outputId),
-      owner,
-      cap: job.budget,
-      signal,
-      onReached: stop.pause,
-      onFailure,
-    }),
-    limiter: new Limiter(context, {
-      name: bucketName(job, task),
-      configured: configuredRates(job.limits),
-      meter: new TokenMeter(task.tokenRule, task.maxOutputTokens),
-      workers: options.workers,
-      slowStart: fixed === undefined,
-      signal,
-      onFarSlot: waitUntil,
-      onFailure,
-    }),
-    onIdle: waitUntil && (() => waitUntil(clock.now() + 30_000)),
-  };
+    cap: context.job.budget,
+    signal: stop.signal,
+    onReached: stop.pause,
+    onFailure: stop.fail,
+  });
+  const waitUntil =
+    context.deadline === undefined ? undefined : (until: number): void => stop.request({ status: 'wait', until });
+  return { ...context, budget, stop, cutOff, workers: options.workers, waitUntil };
 }
 
 /** Stops the worker on an interrupt or near its deadline. Returns a function that ends the watch. */

@@ -133,10 +133,13 @@ describe('a 429', () => {
 
   test('with a long Retry-After holds every worker', async () => {
     const fleet = virtualFleet();
+    // Two calls in a row of one worker. A single 429 may be its row's own.
     fleet.provider.intercept = (text) =>
-      text === 'row 100' && fleet.clock.elapsed() < 10_000 ? { ...throttled, retryAfterMs: 10_000 } : undefined;
+      ['row 100', 'row 104'].includes(text) && fleet.clock.elapsed() < 10_000
+        ? { ...throttled, retryAfterMs: 10_000 }
+        : undefined;
     await fleet.run(texts(400), { limits: { rps: 50 } }, 4);
-    const { at } = fleet.calls.find(({ outcome }) => outcome === 'throttled');
+    const { at } = fleet.calls.findLast(({ outcome }) => outcome === 'throttled');
     expect(fleet.answeredPerSecond(at + 500, at + 10_000)).toBe(0);
   });
 

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { readOutput } from '../support/duckdb.ts';
-import { csvOf, until, workbench } from '../support/runs.ts';
+import { csvOf, startCli, until, workbench } from '../support/runs.ts';
 
 test.each([
   ['a wrong key', { apiKey: 'another' }, /key/i],
@@ -48,11 +48,21 @@ test('an error rate above maxErrorRate pauses the run, and one below it does not
   const paused = await bench.run({ maxErrorRate: 0.2, limits: { concurrency: 16 } });
   expect(paused).toMatchObject({
     status: 'paused',
-    error: 0,
     cause: expect.stringMatching(/too_long.*maxErrorRate \(0.2\)/),
   });
+  expect(paused.error).toBeGreaterThanOrEqual(Number.parseInt(paused.cause, 10));
+  const shown = await startCli(['show', bench.out, '--errors', '--format', 'jsonl']).ended;
+  expect(shown.stdout.trim().split('\n')).toHaveLength(paused.error);
   expect(bench.simulator.bill().requests).toBeLessThan(500);
   expect(await bench.run({ maxErrorRate: 0.4 })).toMatchObject({ status: 'finished', ok: 1400, error: 600 });
+});
+
+test('the errors that paused a run are tried again by its resume', async () => {
+  const bench = await workbench(200, { script: () => ({ failure: 'too_long' }) });
+  expect(await bench.run()).toMatchObject({ status: 'paused', ok: 0 });
+  bench.simulator.configure({ script: () => undefined });
+  expect(await bench.run()).toMatchObject({ status: 'finished', ok: 200, error: 0 });
+  await bench.expectWhole();
 });
 
 test('a resume does not count recorded failures as successes', async () => {

@@ -20,8 +20,16 @@ export const texts = (count, prefix = 'row') => Array.from({ length: count }, (_
 /**
  * Real workers on real SQLite stores, in virtual time. The provider is the simulator's quota without the HTTP.
  * Change `provider` while it runs: `headers`, `latency(text)`, and `intercept(text)`, which may return a reply.
+ * With `http` the job is one for an HTTP API. Otherwise it has a control request, whose text is `control`.
  */
-export function virtualFleet({ rates = {}, rule = 'larger', outputTokens = 5, seed = 1, ...settings } = {}) {
+export function virtualFleet({
+  rates = {},
+  rule = 'larger',
+  outputTokens = 5,
+  seed = 1,
+  http = false,
+  ...settings
+} = {}) {
   const clock = virtualClock();
   const random = seededRandom(seed);
   const sqlite = new Sqlite(scratchFolder());
@@ -65,7 +73,8 @@ export function virtualFleet({ rates = {}, rule = 'larger', outputTokens = 5, se
 
   /** One worker. Resolves with its results, why it stopped, and when. */
   function work(messages, keys = {}, { workers = 1, deadlineMs, failures } = {}) {
-    const job = resolveJob({ model: 'openai/test', prompt: '{{text}}', price: { input: 1, output: 1 }, ...keys });
+    const model = { model: 'openai/test', prompt: '{{text}}', price: { input: 1, output: 1 } };
+    const job = resolveJob({ ...(http ? { http: { url: 'http://127.0.0.1/{{text}}' } } : model), ...keys });
     const task = {
       sent: { settings: {}, templates: {}, variables: {}, fieldOrder: [] },
       resultType: 'text',
@@ -77,6 +86,8 @@ export function virtualFleet({ rates = {}, rule = 'larger', outputTokens = 5, se
         columns: ['text'],
         render: ({ text }) => ({ request: new Request(text, () => [textPart(text)]) }),
       }),
+      concurrency: http ? { initial: 32 } : undefined,
+      controlRequest: http ? undefined : () => new Request('control', () => [textPart('control')]),
       call: ([{ request }], signal) => serve(request.content, job.maxTokens, deadlineMs && signal),
     };
     const context = { job, ...stores, clock, random, warn() {}, deadline: deadlineMs && clock.now() + deadlineMs };

@@ -1,7 +1,7 @@
 import { partFile, partialFile, sourceFile, stagedFile } from '../../output/layout.ts';
 import type { SourceRecord } from '../../output/manifest.ts';
 import { toColumns } from '../../output/result-columns.ts';
-import { countRow, emptyTally, rowsOf, type Tally } from '../../output/tally.ts';
+import { countRow, emptyTally, type Tally } from '../../output/tally.ts';
 import { writePart } from '../../parquet/index.ts';
 import { chunkStats } from '../../stats/stats.ts';
 import { readDocument, updateDocument, writeDocument } from '../../stores/documents.ts';
@@ -24,7 +24,7 @@ export interface ChunkJob extends Pick<RowBatch, 'onUnderWay' | 'onResult'> {
 /** Answers a chunk's rows and writes its part. False when the worker stopped first; what it had is saved. */
 export async function workChunk(job: ChunkJob): Promise<boolean> {
   const { context, worker, request, plan, pointer, onResult } = job;
-  const opened = await openPointer(context, worker.task, request, plan, pointer);
+  const opened = await openPointer(context, worker.endpoint.task, request, plan, pointer);
   if (!opened) {
     await removeIfReplaced(job);
     return true;
@@ -42,7 +42,9 @@ export async function workChunk(job: ChunkJob): Promise<boolean> {
   const carry = earlier?.carry?.request === request.id ? earlier.carry : undefined;
   const known = opened.batch.known ?? [];
   for (const result of carry?.errors ?? []) known[result.meta.row - pointer.firstRow] = result;
-  worker.health.throttledSince ??= carry?.throttledSince;
+  const { health, backlog } = worker.endpoint;
+  if (carry) health.restore(carry.health ?? { failingSince: carry.throttledSince });
+  if (context.deadline !== undefined) backlog.hasRowsElsewhere = plan.rows > opened.chunk.rowCount;
 
   const answers = await answerRows(worker, {
     ...opened.batch,
@@ -53,7 +55,7 @@ export async function workChunk(job: ChunkJob): Promise<boolean> {
   });
   answers.unrecorded.push(...(carry?.errors ?? []).map(({ meta }) => meta.row - pointer.firstRow));
 
-  // What paused the run may have caused these errors too, so they stay open.
+  // What paused the run may have caused these errors too, so the chunk stays unfinished and a resume tries them again.
   const doubtful = worker.stop.reason?.status === 'paused' && answers.unrecorded.length > 0;
   if (doubtful || answers.results.includes(undefined)) {
     await saveUnfinished(job, opened, answers, earlier);
@@ -94,8 +96,8 @@ async function saveUnfinished(
 ): Promise<void> {
   const { context, worker, request, plan, pointer } = job;
   const { objects } = context;
-  const unrecorded = new Set(answers.unrecorded);
-  const positions = [...answers.results.keys()].filter((index) => answers.results[index] && !unrecorded.has(index));
+  // Errors are shown too. A resume takes nothing from a partial file, so it still tries again those that cost nothing.
+  const positions = [...answers.results.keys()].filter((index) => answers.results[index]);
   const results = positions.map((index) => answers.results[index] as RowResult);
   const tally = tallyOf(results.map((result) => asSeenBy(plan.run, result)));
 
@@ -104,10 +106,11 @@ async function saveUnfinished(
     request: request.id,
     errors: answers.unrecorded.map((index) => answers.results[index] as RowResult),
     failures: answers.failures,
-    throttledSince: worker.health.throttledSince,
+    health: worker.endpoint.health.snapshot(),
   };
-  if (!goesOn && (results.length === 0 || (earlier && !earlier.stats && rowsOf(earlier.tally) > results.length)))
-    return;
+  const earlierGotFurther =
+    earlier && !earlier.stats && earlier.tally.ok + earlier.tally.skipped > tally.ok + tally.skipped;
+  if (!goesOn && (results.length === 0 || earlierGotFurther)) return;
   if (!goesOn && !opened.version.staged) {
     const bytes = await writePart(opened.chunk, plan.columns, toColumns(plan.result, results), positions);
     await objects.put(partialFile(request.out, pointer), bytes);

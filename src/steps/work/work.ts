@@ -5,7 +5,7 @@ import type { RowResult } from '../../table/row-result.ts';
 import { type Context, withTask } from '../../worker/context.ts';
 import { type Worker, withWorker } from '../../worker/worker.ts';
 import type { ChunkPointer, RunRequest, StepResult } from '../request.ts';
-import { markAnswered, pauseRun, readRunNote } from '../run-note.ts';
+import { advanceRunNote, markAnswered, pauseRun, readRunNote } from '../run-note.ts';
 import { type Plan, readPlan } from '../work-files.ts';
 import { workChunk } from './work-chunk.ts';
 
@@ -67,11 +67,13 @@ export async function workChunks(
 
   const worker = await withTask(context, (task) =>
     withWorker(context, task, options, async (worker) => {
+      const { health, backlog } = worker.endpoint;
+      health.answeredBefore = plan.before.ok > 0;
       const open = new Set<Promise<void>>();
       for (const pointer of pointers) {
-        if (open.size >= MAX_OPEN_CHUNKS) await Promise.race(open);
+        if (open.size >= MAX_OPEN_CHUNKS) await backlog.blocked(Promise.race(open));
         if (worker.stop.reason) break;
-        await new Promise<void>((onUnderWay) => {
+        const underWay = new Promise<void>((onUnderWay) => {
           const chunk: Promise<void> = workChunk({ context, worker, request, plan, pointer, onUnderWay, onResult })
             .then((whole) => {
               if (whole) unfinished--;
@@ -82,6 +84,7 @@ export async function workChunks(
             });
           open.add(chunk);
         });
+        await backlog.loading(underWay);
       }
       await Promise.all(open);
       return worker;
@@ -92,12 +95,22 @@ export async function workChunks(
 }
 
 /** One worker's pause is every worker's, and one worker's answer shows them all that the endpoint is right. */
-async function exchangeNews({ quota }: Context, request: RunRequest, { stop, health }: Worker): Promise<void> {
+async function exchangeNews({ quota }: Context, request: RunRequest, { stop, endpoint }: Worker): Promise<void> {
+  const { health, faults } = endpoint;
   const note = await readRunNote(quota, request);
   if (note.pause !== undefined) stop.pause(note.pause);
   else if (stop.reason?.status === 'paused') await pauseRun(quota, request, stop.reason.cause);
   if (note.answered) health.proven = true;
   else if (health.proven) await markAnswered(quota, request);
+
+  // Answers are reported only when a worker asks for them, since a whole fleet shares this note.
+  const { doubtedAt = 0, answeredAt = 0 } = note;
+  const { wantsNewsSince = 0 } = faults;
+  health.answeredElsewhere(answeredAt);
+  if (wantsNewsSince > Math.max(doubtedAt, answeredAt - 1))
+    await advanceRunNote(quota, request, 'doubtedAt', wantsNewsSince);
+  else if (doubtedAt > 0 && doubtedAt >= answeredAt && health.lastAnsweredAt > doubtedAt)
+    await advanceRunNote(quota, request, 'answeredAt', health.lastAnsweredAt);
 }
 
 function stepResult(reason: StopReason | undefined, whole: boolean, now: number): StepResult {

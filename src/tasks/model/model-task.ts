@@ -11,6 +11,7 @@ import type { Call, Outcome, Renderer, Reply, Task, TaskEnvironment } from '../t
 import { expandSetting, type Lookup, Variables } from '../variables.ts';
 import type { Asked } from './classify.ts';
 import { type Codec, mayBeAboutFormat, type RawReply, readReply } from './codec.ts';
+import { controlValues } from './control-values.ts';
 import { embedCodec } from './embed-codec.ts';
 import { promptCodec } from './prompt-codec.ts';
 import { type Target, targetOf } from './providers/presets.ts';
@@ -108,6 +109,10 @@ export class ModelTask implements Task {
         return values ? { request: requestOf(values) } : { skip: true };
       },
     };
+  }
+
+  controlRequest(): Call['request'] {
+    return this.codec.requester(this.variables.atStart)(controlValues(this.codec.templates));
   }
 
   async check(): Promise<void> {

@@ -4,6 +4,7 @@ import { seededRandom } from '../../src/simulator/provider/random.ts';
 import { texts, virtualFleet } from '../support/virtual-fleet.ts';
 
 const transient = (cause, more) => ({ outcome: 'transient', cause, message: `it is ${cause}`, ...more });
+const rowCalls = ({ calls }) => calls.filter(({ text }) => text !== 'control');
 
 test('backoff doubles, with jitter, up to a minute', () => {
   const waits = (random) => [1, 2, 3, 8, 40].map((failures) => backoffMs(failures, undefined, () => random));
@@ -72,7 +73,7 @@ describe.each(['error', 'unavailable', 'timeout', 'dropped'])('rows that always 
     });
     const [{ results, stop, ok }] = await fleet.run(texts(100), { retry: { attempts } });
     expect([stop, ok]).toEqual([undefined, 90]);
-    expect(fleet.calls).toHaveLength(90 + 10 * attempts);
+    expect(rowCalls(fleet)).toHaveLength(90 + 10 * attempts);
     expect(results[99].error).toMatchObject({ kind: 'attempts_exhausted', http_status: 503 });
   });
 });
@@ -129,7 +130,7 @@ test('a call that outlasts every deadline ends as an error, and its siblings are
   } while (++invocations < 5 && invocation.results.includes(undefined));
   expect(invocation.ok).toBe(9);
   expect(invocation.results[3].error.kind).toBe('attempts_exhausted');
-  expect(fleet.calls).toHaveLength(9 + 2);
+  expect(rowCalls(fleet)).toHaveLength(9 + 2);
 });
 
 test('two workers with the same rows buy each once', async () => {

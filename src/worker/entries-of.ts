@@ -1,17 +1,7 @@
-import type { Reply, Usage } from '../tasks/task.ts';
+import type { CallResult } from '../endpoint/retried-call.ts';
 import type { Entry } from './entry.ts';
 
-/** The last reply to a group of items, with what all its attempts came to. */
-export interface CallResult {
-  reply: Extract<Reply, { outcome: 'answered' | 'failed' }>;
-  attempts: number;
-  calls: number;
-  usage: Usage | undefined;
-  costUsd: number | null;
-  latencyMs: number | null;
-}
-
-/** One entry per payer. Rows that travelled together share the bill by their `weights`. */
+/** One entry for each row of a call. `payers` names the rows, which share the call's bill by their `weights`. */
 export function entriesOf(result: CallResult, payers: string[], weights: number[], run: string, now: number): Entry[] {
   const { reply, usage, costUsd } = result;
   const total = weights.reduce((sum, weight) => sum + weight, 0);

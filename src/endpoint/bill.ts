@@ -1,0 +1,23 @@
+import type { Usage } from '../tasks/task.ts';
+
+/** What all the attempts for one group of rows came to. */
+export interface Bill {
+  /** Calls that count toward `retry.attempts`, which a 429 does not. */
+  attempts: number;
+  calls: number;
+  usage: Usage | undefined;
+  /** Null when a price is unknown. */
+  costUsd: number | null;
+}
+
+export function addToBill(bill: Bill, usage: Usage | undefined, costUsd: number | null): void {
+  bill.costUsd = bill.costUsd === null || costUsd === null ? null : bill.costUsd + costUsd;
+  const earlier = bill.usage;
+  bill.usage =
+    earlier && usage
+      ? {
+          inputTokens: earlier.inputTokens + usage.inputTokens,
+          outputTokens: earlier.outputTokens + usage.outputTokens,
+        }
+      : (usage ?? earlier);
+}

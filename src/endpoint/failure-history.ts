@@ -1,0 +1,103 @@
+import { backoffMs } from './backoff.ts';
+import { type Failure, isRejection } from './failure.ts';
+import type { Health, Sending } from './health.ts';
+
+/** While the endpoint is down, rows keep trying at about this interval, so that its return is noticed soon. */
+const OUTAGE_BACKOFF_MS = 8000;
+/** Quotas are counted by the minute, so a row that fits one has had a fresh minute well before this. */
+const THROTTLED_ROW_MS = 100_000;
+/** A row's run of 429s is taken for bad luck unless its chance is below this. */
+const BAD_LUCK = 1e-9;
+
+/** One row's failed calls. It says how long to wait, and when the row has had its tries. */
+export class FailureHistory {
+  readonly #health: Health;
+  readonly #maxAttempts: number;
+  #failedAt = -Infinity;
+  #attempts = 0;
+  #allAttempts = 0;
+  #throttled: { since: number; count: number; totalsThen: Health['totals'] } | undefined;
+  #lastTryFor: Failure['kind'] | undefined;
+
+  readonly first: Sending;
+  last: Sending;
+  latest: Failure;
+  /** Whether the latest call was the row's last try, made after the evidence had pointed to the row. */
+  wasLastTry = false;
+  throttles = 0;
+
+  constructor(health: Health, maxAttempts: number, failure: Failure, first: Sending) {
+    this.#health = health;
+    this.#maxAttempts = maxAttempts;
+    this.latest = failure;
+    this.first = this.last = first;
+  }
+
+  /** The attempts that the row has used. A 429 uses none, and an outage gives them all back when it ends. */
+  get attempts(): number {
+    return this.#isExcused ? 0 : this.#attempts;
+  }
+
+  get #isExcused(): boolean {
+    return this.#failedAt <= this.#health.recoveredAt;
+  }
+
+  /** `attempts` is above one for the failures of an earlier invocation. */
+  add(failure: Failure, sending: Sending, now: number, attempts = 1): void {
+    if (this.#isExcused) {
+      this.#attempts = 0;
+      this.#throttled = this.#lastTryFor = undefined;
+    }
+    this.wasLastTry = this.#lastTryFor === failure.kind;
+    this.#lastTryFor = undefined;
+    this.latest = failure;
+    this.last = sending;
+    this.#failedAt = now;
+    if (failure.kind === 'throttle') {
+      this.#throttled ??= { since: this.#health.failingSince ?? now, count: 0, totalsThen: { ...this.#health.totals } };
+      this.#throttled.count++;
+      this.throttles++;
+      return;
+    }
+    this.#allAttempts += attempts;
+    if (failure.kind === 'transient') this.#attempts += attempts;
+  }
+
+  /** Whether the next call would be the row's last. It has to wait until the endpoint is known to work. */
+  hasOneTryLeft(now: number): boolean {
+    const { kind } = this.latest;
+    if (kind === 'throttle') return this.#isThrottledAlone(now);
+    return kind === 'refusal' || (kind === 'transient' && !this.#isExcused && this.#attempts >= this.#maxAttempts - 1);
+  }
+
+  beginLastTry(): void {
+    this.#lastTryFor = this.latest.kind;
+  }
+
+  /** Whether the row becomes an error if it is to blame. */
+  hasNoTryLeft(now: number): boolean {
+    const { kind } = this.latest;
+    if (isRejection(kind)) return true;
+    if (kind !== 'transient') return this.wasLastTry && this.hasOneTryLeft(now);
+    const mayEndUntried = this.#maxAttempts === 1 || this.last.sequence === 0;
+    return this.attempts >= this.#maxAttempts && (this.wasLastTry || mayEndUntried);
+  }
+
+  waitMs(random: () => number): number {
+    const { kind, retryAfterMs } = this.latest;
+    if (kind === 'throttle') return backoffMs(this.throttles, retryAfterMs, random);
+    if (!this.#health.isDown) return kind === 'refusal' ? 0 : backoffMs(this.#attempts, retryAfterMs, random);
+    const waitMs = backoffMs(this.#allAttempts, retryAfterMs, random);
+    return Math.max(retryAfterMs ?? 0, Math.min(waitMs, OUTAGE_BACKOFF_MS * (0.5 + random())));
+  }
+
+  /** A busy quota throttles any row now and then. The 429s that answered rows met meanwhile say how often. */
+  #isThrottledAlone(now: number): boolean {
+    if (!this.#throttled || this.#isExcused || now - this.#throttled.since < THROTTLED_ROW_MS) return false;
+    const { count, totalsThen } = this.#throttled;
+    const { totals, failingSince = now } = this.#health;
+    const throttles = totals.throttles - totalsThen.throttles;
+    const share = throttles / Math.max(1, throttles + totals.answers - totalsThen.answers);
+    return share ** count < BAD_LUCK || now - failingSince >= THROTTLED_ROW_MS;
+  }
+}
