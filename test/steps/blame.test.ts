@@ -29,7 +29,7 @@ test.each([
   );
   const { go, read } = workspace(modelJob(url));
   expect(await go(texts(40))).toMatchObject({ status: 'finished', ok: 39, error: 1 });
-  expect((await read('response_error.http_status AS status'))[7]).toEqual({ status });
+  expect((await read('response_error.http_status::int AS status'))[7]).toEqual({ status });
 
   requests.length = 0;
   const retried = await go(texts(40), { retryFailed: true });

@@ -82,7 +82,7 @@ test('the HTTP example runs against its stand-in API', async () => {
 });
 
 test('identical HTTP rows are each called, each with a key that outlasts retries and resumes', async () => {
-  const statuses = [401];
+  const statuses = [401, 401];
   const { url, requests } = await serve(() => ({ status: statuses.shift() ?? 200, body: 'done' }));
   const { go } = workspace({ http: { url, body: { text: '{{text}}' }, idempotent: true }, limits: { concurrency: 1 } });
   const rows = [{ text: 'same' }, { text: 'same' }];
@@ -90,7 +90,7 @@ test('identical HTTP rows are each called, each with a key that outlasts retries
   statuses.push(500);
   expect(await go(rows)).toMatchObject({ status: 'finished', ok: 2, cached: 0 });
   const keys = requests.map(({ headers }) => headers['idempotency-key']);
-  expect(keys).toHaveLength(4);
+  expect(keys).toHaveLength(5);
   expect(keys.filter((key) => key === keys[0])).toHaveLength(3);
 });
 
