@@ -31,7 +31,7 @@ export async function handler(event: FinishEvent, invocation: Invocation): Promi
   const failedToCancel = execution.cancel && failure;
   if (execution.cancel) context.signal = AbortSignal.abort();
   // The summary will say only "interrupted", while a batch may still be running and billed.
-  if (failedToCancel) await addRunNote(context.quota, request, failure);
+  if (failedToCancel) await addRunNote(context, request, failure);
 
   const summary = await finish(context, request, failure);
   const { status, rows, ok, error, skipped, cause = failure } = summary;

@@ -12,7 +12,7 @@ export const handler = stepHandler('split', async (context, request, state) => {
   // A guess at an encoding or a header quotes the file, so it goes to the run's summary and not to the log.
   const warnings = new Set<string>();
   const result = await split({ ...context, warn: (message) => warnings.add(message) }, request).finally(async () => {
-    for (const warning of [...warnings].slice(0, MAX_NOTES)) await addRunNote(context.quota, request, warning);
+    for (const warning of [...warnings].slice(0, MAX_NOTES)) await addRunNote(context, request, warning);
   });
 
   if (result.status !== 'ready') return advance(state, result);

@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { systemClock } from '../clock.ts';
 import { InvalidInputError } from '../errors.ts';
 import { manifestFile, runFile } from '../output/layout.ts';
 import type { Manifest } from '../output/manifest.ts';
@@ -71,7 +72,8 @@ export class RemoteRuns {
       await this.executions.stop(execution, CANCELLED);
     }
     // The end of an execution does not stop its functions, which would go on calling until their chunks end.
-    await pauseRun(new DynamoQuotaStore(this.#deployment), this.requestOf(execution), CANCELLED);
+    const quota = new DynamoQuotaStore(this.#deployment);
+    await pauseRun({ quota, clock: systemClock, random: Math.random }, this.requestOf(execution), CANCELLED);
     return this.executions.start({ ...execution.input, cancel: true }, execution.number + 1);
   }
 

@@ -66,6 +66,10 @@ export class RetriedCall {
     return this.#history?.attempts ?? 0;
   }
 
+  get bill(): Bill {
+    return this.#bill;
+  }
+
   /** False when the worker stopped before there was a result. */
   async run(): Promise<boolean> {
     const { stop, health } = this.#endpoint;

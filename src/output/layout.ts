@@ -48,6 +48,9 @@ export const stagedFolder = (out: string, ...source: string[]): string => metada
 export const stagedFile = (out: string, part: PartId): string =>
   joinUri(stagedFolder(out, part.source), partStem(part));
 
+/** The errors that a chunk of a staged version had when its run paused. */
+export const stagedPartialFile = (out: string, part: PartId): string => `${stagedFile(out, part)}-partial`;
+
 export interface PartFile extends PartId {
   uri: string;
   partial: boolean;

@@ -1,4 +1,3 @@
-import { systemClock } from '../clock.ts';
 import type { Versioned } from '../stores/documents.ts';
 import { type QuotaContext, readNote, updateNote } from '../stores/notes.ts';
 import type { QuotaStore } from '../stores/quota-store.ts';
@@ -25,32 +24,31 @@ export async function readRunNote(quota: QuotaStore, { id }: Named): Promise<Run
 }
 
 /** Makes every worker drain and return. The first cause stands. */
-export function pauseRun(quota: QuotaStore, request: Named, cause: string): Promise<void> {
-  return change(quota, request, (note) => ({ ...note, pause: note.pause ?? cause }));
+export function pauseRun(context: QuotaContext, request: Named, cause: string): Promise<void> {
+  return change(context, request, (note) => ({ ...note, pause: note.pause ?? cause }));
 }
 
-export function markAnswered(quota: QuotaStore, request: Named): Promise<void> {
-  return change(quota, request, (note) => ({ ...note, answered: true }));
+export function markAnswered(context: QuotaContext, request: Named): Promise<void> {
+  return change(context, request, (note) => ({ ...note, answered: true }));
 }
 
 /** Moves one of the note's times forward. */
 export function advanceRunNote(
-  quota: QuotaStore,
+  context: QuotaContext,
   request: Named,
   field: 'doubtedAt' | 'answeredAt',
   time: number,
 ): Promise<void> {
-  return change(quota, request, (note) => ({ ...note, [field]: Math.max(time, note[field] ?? 0) }));
+  return change(context, request, (note) => ({ ...note, [field]: Math.max(time, note[field] ?? 0) }));
 }
 
-export function addRunNote(quota: QuotaStore, request: Named, text: string): Promise<void> {
-  return change(quota, request, (note) => ({
+export function addRunNote(context: QuotaContext, request: Named, text: string): Promise<void> {
+  return change(context, request, (note) => ({
     ...note,
     notes: [...new Set([...(note.notes ?? []), text])].slice(0, 20),
   }));
 }
 
-async function change(quota: QuotaStore, { id }: Named, apply: (note: RunNote) => RunNote): Promise<void> {
-  const context: QuotaContext = { quota, clock: systemClock, random: Math.random };
+async function change(context: QuotaContext, { id }: Named, apply: (note: RunNote) => RunNote): Promise<void> {
   await updateNote<RunNote>(context, `run:${id}`, (note) => apply(note ?? { format: 1 }));
 }

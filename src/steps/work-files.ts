@@ -57,6 +57,8 @@ export interface Receipt extends Versioned {
   stats?: Stats;
   /** What the next invocation needs, beyond the ledger, to go on with this chunk. */
   carry?: Carry;
+  /** What a run has paid for on this chunk that no recorded row shows. The next receipt of that run adds it in. */
+  spendWithoutRows?: { run: string; tally: Tally };
 }
 
 export interface Carry {

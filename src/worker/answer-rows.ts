@@ -1,3 +1,4 @@
+import type { Bill } from '../endpoint/bill.ts';
 import type { RowError, RowResult } from '../table/row-result.ts';
 import type { Row } from '../table/value-type.ts';
 import type { Entry } from './entry.ts';
@@ -29,12 +30,19 @@ export interface Answers {
   /** The positions of errors that the ledger does not hold. */
   unrecorded: number[];
   failures: Record<string, number>;
+  /** What the calls have cost of rows that were left without a result. */
+  unfinishedBills: Bill[];
 }
 
 /** Takes rows through the ledger, the budget, the limiter and the provider. */
 export async function answerRows(worker: Worker, batch: RowBatch): Promise<Answers> {
   const { rows, reader, source, firstRow, known, onResult, retryFailures = false } = batch;
-  const answers: Answers = { results: new Array(rows.length).fill(undefined), unrecorded: [], failures: {} };
+  const answers: Answers = {
+    results: new Array(rows.length).fill(undefined),
+    unrecorded: [],
+    failures: {},
+    unfinishedBills: [],
+  };
   const settle = (index: number, result: RowResult): void => {
     answers.results[index] = result;
     onResult?.(result);
@@ -70,6 +78,7 @@ export async function answerRows(worker: Worker, batch: RowBatch): Promise<Answe
           if (resolution) settle(index, calledResult(worker, batch, rowNumber, item, resolution.entry));
           if (resolution?.recorded === false) answers.unrecorded.push(index);
           if (!resolution && item.failures > 0) answers.failures[key] = item.failures;
+          if (item.unfinishedBill) answers.unfinishedBills.push(item.unfinishedBill);
           if (--open === 0) allDone();
         },
       };

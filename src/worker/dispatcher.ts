@@ -145,7 +145,8 @@ export class Dispatcher {
 
   async #call(items: WorkItem[], inherited?: Bill): Promise<void> {
     const { backlog, stop } = this.#endpoint;
-    const { payer, amongAnswers, failures } = items[0] as WorkItem;
+    const first = items[0] as WorkItem;
+    const { payer, amongAnswers, failures } = first;
     backlog.openCalls++;
     let hasResult = false;
     try {
@@ -158,7 +159,10 @@ export class Dispatcher {
         onResult: (result) => this.#record(result, items),
       });
       hasResult = await call.run();
-      if (!hasResult) for (const item of items) item.failures = call.usedAttempts;
+      if (!hasResult) {
+        for (const item of items) item.failures = call.usedAttempts;
+        first.unfinishedBill = call.bill;
+      }
     } catch (error) {
       stop.fail(error);
     }

@@ -178,7 +178,7 @@ test('a cancelled worker that is still draining does not disturb the resume', as
   const request = cloud.request(await cloud.upload('a.csv', rows));
   const straggler = cloud.child(request, (await cloud.split(request)).pointers[0]);
   await slow.reached;
-  await pauseRun(cloud.invocation().quota, request, 'Cancelled.');
+  await pauseRun(cloud.invocation(), request, 'Cancelled.');
   expect(await cloud.finish(request)).toMatchObject({ status: 'paused', rows: 30 });
 
   const reads = cloud.dynamodb.count('BatchGetItem');

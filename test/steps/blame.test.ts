@@ -66,6 +66,14 @@ test('the same unknown 400 for three rows pauses a model job and an http job', a
   expect(requests).toHaveLength(3);
 });
 
+test('a control request stays in the summary although its row is left without a result', async () => {
+  const replies = [refusal(403, 'Blocked'), completion('Hi'), refusal(402, 'Pay')];
+  const { url } = await serve(() => replies.shift() ?? completion('Hi'));
+  const { go } = workspace(modelJob(url));
+  expect(await go(texts(1))).toMatchObject({ status: 'paused', pending: 1, input_tokens: 7 });
+  expect(await go(texts(1))).toMatchObject({ status: 'finished', ok: 1, input_tokens: 14 });
+});
+
 test('one text that a firewall refuses costs an embedding job one row', async () => {
   const { url } = await serve(({ body }) => {
     const data = JSON.parse(body).input.map((_, index) => ({ index, embedding: [1, 2] }));

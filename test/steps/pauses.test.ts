@@ -65,6 +65,25 @@ test('the errors that paused a run are tried again by its resume', async () => {
   await bench.expectWhole();
 });
 
+test('a run that pauses while it replaces an earlier output shows its own errors', async () => {
+  const bench = await workbench(150);
+  await bench.run();
+  bench.write(
+    'rows.csv',
+    csvOf(150, (row) => `edited ${row}`),
+  );
+  bench.simulator.configure({ script: () => ({ failure: 'too_long' }) });
+  const paused = await bench.run();
+  expect(paused.error).toBeGreaterThanOrEqual(100);
+  const shown = await startCli(['show', bench.out, '--errors', '--format', 'jsonl']).ended;
+  expect(shown.stdout.trim().split('\n')).toHaveLength(paused.error);
+  await bench.expectWhole();
+
+  bench.simulator.configure({ script: () => undefined });
+  expect(await bench.run()).toMatchObject({ status: 'finished', ok: 150 });
+  expect((await startCli(['show', bench.out, '--errors']).ended).stderr).toContain('No row failed');
+});
+
 test('a resume does not count recorded failures as successes', async () => {
   const bench = await workbench(400, { script: () => ({ text: '' }) });
   const job = { limits: { concurrency: 16 } };

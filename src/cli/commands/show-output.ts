@@ -1,4 +1,5 @@
 import { EnvironmentError, InvalidInputError } from '../../errors.ts';
+import { listLatestParts } from '../../output/latest-parts.ts';
 import { listParts, readManifest } from '../../output/manifest.ts';
 import { resultFields } from '../../output/result-columns.ts';
 import { openChunk } from '../../parquet/index.ts';
@@ -45,7 +46,7 @@ async function outputRows(objects: ObjectStore, out: string, { errors, format }:
   const columns = format === 'table' ? [...inputs, ...added.flatMap(brief)].map(({ name }) => name) : all;
 
   async function* pages(): AsyncGenerator<Row[]> {
-    for (const { uri } of await listParts(objects, out)) {
+    for (const { uri } of await (errors ? listLatestParts : listParts)(objects, out)) {
       const file = await objects.get(uri);
       if (!file) throw new EnvironmentError(`${uri} was replaced by a run just now. Run the command again.`);
       const part = await openChunk(file.bytes);

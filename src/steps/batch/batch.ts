@@ -49,7 +49,7 @@ async function pollOnce(context: Context, request: RunRequest, waits: number): P
     await writeBatchState(objects, request, state);
     if (result === 'more') return { status: 'more' };
     if (result === 'wait') return waitAfter(state.failing ? Math.min(waits, WAITS_WHILE_FAILING) : waits);
-    await pauseRun(quota, request, result.pause);
+    await pauseRun(context, request, result.pause);
     return { status: 'paused' };
   });
 }
@@ -78,7 +78,7 @@ async function pollOwnBatches({ context, task, request, plan, state, startedAt }
   const { leftoverRows } = state.pass;
   if (result === 'done' && leftoverRows > 0) {
     const note = `${leftoverRows} rows were called in sync mode, at its price, as a batch needs at least ${batches.api.limits.minRows}.`;
-    await addRunNote(context.quota, request, note);
+    await addRunNote(context, request, note);
   }
   return result;
 }

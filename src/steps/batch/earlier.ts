@@ -79,7 +79,7 @@ export async function settleEarlierBatches(step: Step, action: EarlierBatch['act
     state.earlier = state.earlier?.filter((other) => other !== batch);
   };
   await pMap(due, settleOne, { concurrency: 1 });
-  for (const note of notesOn(settled)) await addRunNote(context.quota, request, note);
+  for (const note of notesOn(settled)) await addRunNote(context, request, note);
   return due.filter((batch) => state.earlier?.includes(batch)).length;
 }
 

@@ -35,11 +35,7 @@ export async function fillLedger(
     await sleep(clock, result.seconds * 1000, signal);
   }
   if ((await readBatchState(objects, request))?.earlier?.length) {
-    await addRunNote(
-      context.quota,
-      request,
-      "An earlier run's batches are still pending. The next run deals with them.",
-    );
+    await addRunNote(context, request, "An earlier run's batches are still pending. The next run deals with them.");
   }
   await stopWatching(context, request);
   return false;

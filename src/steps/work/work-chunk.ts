@@ -1,4 +1,4 @@
-import { partFile, partialFile, sourceFile, stagedFile } from '../../output/layout.ts';
+import { partFile, partialFile, sourceFile, stagedFile, stagedPartialFile } from '../../output/layout.ts';
 import type { SourceRecord } from '../../output/manifest.ts';
 import { toColumns } from '../../output/result-columns.ts';
 import { countRow, emptyTally, type Tally } from '../../output/tally.ts';
@@ -12,6 +12,7 @@ import type { Worker } from '../../worker/worker.ts';
 import { type OpenChunk, openPointer, readResults, targetFile } from '../open-chunk.ts';
 import type { ChunkPointer, RunRequest } from '../request.ts';
 import { type Carry, type Plan, type Receipt, receiptFile } from '../work-files.ts';
+import { earlierSpend, isNothing, withBills, withDroppedRows } from './spend-without-rows.ts';
 
 export interface ChunkJob extends Pick<RowBatch, 'onUnderWay' | 'onResult'> {
   context: Context;
@@ -61,21 +62,31 @@ export async function workChunk(job: ChunkJob): Promise<boolean> {
     await saveUnfinished(job, opened, answers, earlier);
     return false;
   }
-  await savePart(job, opened, answers.results as RowResult[]);
+  await savePart(job, opened, answers.results as RowResult[], earlierSpend(earlier, plan.run));
   return true;
 }
 
-async function savePart(job: ChunkJob, opened: OpenChunk, results: RowResult[]): Promise<void> {
+async function savePart(job: ChunkJob, opened: OpenChunk, results: RowResult[], spend: Tally): Promise<void> {
   const { context, request, plan, pointer } = job;
   const target = targetFile(request.out, pointer, opened.version);
   const bytes = await writePart(opened.chunk, plan.columns, toColumns(plan.result, results));
   // First, so that no reader meets a row twice.
-  await context.objects.remove([partialFile(request.out, pointer)]);
+  await context.objects.remove([partialOf(job, opened)]);
   const won = await context.objects.put(target, bytes, { absent: true });
-  await saveReceipt(job, opened, won ? results : ((await readResults(context.objects, target, plan)) ?? results));
+  await saveReceipt(
+    job,
+    opened,
+    won ? results : ((await readResults(context.objects, target, plan)) ?? results),
+    spend,
+  );
 }
 
-async function saveReceipt(job: ChunkJob, { chunk, batch }: OpenChunk, written: RowResult[]): Promise<void> {
+async function saveReceipt(
+  job: ChunkJob,
+  { chunk, batch }: OpenChunk,
+  written: RowResult[],
+  spend = emptyTally(),
+): Promise<void> {
   const { context, request, plan, pointer } = job;
   if (await removeIfReplaced(job)) return;
   const results = written.map((result) => asSeenBy(plan.run, result));
@@ -83,7 +94,7 @@ async function saveReceipt(job: ChunkJob, { chunk, batch }: OpenChunk, written: 
   const stats = await chunkStats(context.job, plan.result.type, results, (indexes) => chunk.rows(sampled, indexes));
   await writeDocument<Receipt>(context.objects, receiptFile(request, pointer), {
     format: 1,
-    tally: tallyOf(results),
+    tally: tallyOf(results, spend),
     stats,
   });
 }
@@ -99,7 +110,11 @@ async function saveUnfinished(
   // Errors are shown too. A resume takes nothing from a partial file, so it still tries again those that cost nothing.
   const positions = [...answers.results.keys()].filter((index) => answers.results[index]);
   const results = positions.map((index) => answers.results[index] as RowResult);
-  const tally = tallyOf(results.map((result) => asSeenBy(plan.run, result)));
+  const spend = withBills(earlierSpend(earlier, plan.run), answers.unfinishedBills);
+  const tally = tallyOf(
+    results.map((result) => asSeenBy(plan.run, result)),
+    spend,
+  );
 
   const goesOn = worker.stop.reason?.status === 'more' || worker.stop.reason?.status === 'wait';
   const carry: Carry = {
@@ -110,20 +125,36 @@ async function saveUnfinished(
   };
   const earlierGotFurther =
     earlier && !earlier.stats && earlier.tally.ok + earlier.tally.skipped > tally.ok + tally.skipped;
-  if (!goesOn && (results.length === 0 || earlierGotFurther)) return;
-  if (!goesOn && !opened.version.staged) {
-    const bytes = await writePart(opened.chunk, plan.columns, toColumns(plan.result, results), positions);
-    await objects.put(partialFile(request.out, pointer), bytes);
-  }
+  if (!goesOn && (earlierGotFurther || (results.length === 0 && (earlier || isNothing(spend))))) return;
+  if (!goesOn) await savePartial(job, opened, answers, positions);
+
+  const kept = goesOn ? spend : withDroppedRows(spend, carry.errors);
+  const spendWithoutRows = isNothing(kept) ? undefined : { run: plan.run, tally: kept };
   // A twin of this worker may have finished the chunk meanwhile, and then its receipt and its part stand.
   await updateDocument<Receipt>(objects, receiptFile(request, pointer), (current) =>
-    current?.stats && !earlier?.stats ? current : { format: 1, tally, carry: goesOn ? carry : undefined },
+    current?.stats && !earlier?.stats
+      ? current
+      : { format: 1, tally, carry: goesOn ? carry : undefined, spendWithoutRows },
   );
   const written = await readResults(objects, targetFile(request.out, pointer, opened.version), plan);
   if (written) {
-    await objects.remove([partialFile(request.out, pointer)]);
+    await objects.remove([partialOf(job, opened)]);
     await saveReceipt(job, opened, written);
   } else await removeIfReplaced(job);
+}
+
+/** Writes the rows that a stopped chunk has. Readers cannot see a staged version, so that keeps only its errors. */
+async function savePartial(job: ChunkJob, opened: OpenChunk, answers: Answers, finished: number[]): Promise<void> {
+  const { context, plan } = job;
+  const positions = opened.version.staged ? finished.filter((index) => answers.results[index]?.error) : finished;
+  if (positions.length === 0) return context.objects.remove([partialOf(job, opened)]);
+  const results = positions.map((index) => answers.results[index] as RowResult);
+  const bytes = await writePart(opened.chunk, plan.columns, toColumns(plan.result, results), positions);
+  await context.objects.put(partialOf(job, opened), bytes);
+}
+
+function partialOf({ request, pointer }: ChunkJob, { version }: OpenChunk): string {
+  return (version.staged ? stagedPartialFile : partialFile)(request.out, pointer);
 }
 
 /** If the version is no longer being made, takes back what this worker may have written after that was decided. */
@@ -133,7 +164,7 @@ async function removeIfReplaced({ context: { objects }, request: { out }, pointe
   const isLive = record?.live?.id === pointer.version;
   const visible = isLive ? [] : [partFile(out, pointer)];
   if (!isLive || record?.live?.tally) visible.push(partialFile(out, pointer));
-  await objects.remove([stagedFile(out, pointer), ...visible]);
+  await objects.remove([stagedFile(out, pointer), stagedPartialFile(out, pointer), ...visible]);
   return true;
 }
 
@@ -143,8 +174,8 @@ function asSeenBy(run: string, result: RowResult): RowResult {
   return { ...result, calls: 0, meta: { ...result.meta, cached: result.meta.key !== null, cost_usd: 0 } };
 }
 
-function tallyOf(results: RowResult[]): Tally {
-  const tally = emptyTally();
+function tallyOf(results: RowResult[], spend: Tally): Tally {
+  const tally = { ...spend };
   for (const result of results) countRow(tally, result);
   return tally;
 }

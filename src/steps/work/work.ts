@@ -95,22 +95,22 @@ export async function workChunks(
 }
 
 /** One worker's pause is every worker's, and one worker's answer shows them all that the endpoint is right. */
-async function exchangeNews({ quota }: Context, request: RunRequest, { stop, endpoint }: Worker): Promise<void> {
+async function exchangeNews(context: Context, request: RunRequest, { stop, endpoint }: Worker): Promise<void> {
   const { health, faults } = endpoint;
-  const note = await readRunNote(quota, request);
+  const note = await readRunNote(context.quota, request);
   if (note.pause !== undefined) stop.pause(note.pause);
-  else if (stop.reason?.status === 'paused') await pauseRun(quota, request, stop.reason.cause);
+  else if (stop.reason?.status === 'paused') await pauseRun(context, request, stop.reason.cause);
   if (note.answered) health.proven = true;
-  else if (health.proven) await markAnswered(quota, request);
+  else if (health.proven) await markAnswered(context, request);
 
   // Answers are reported only when a worker asks for them, since a whole fleet shares this note.
   const { doubtedAt = 0, answeredAt = 0 } = note;
   const { wantsNewsSince = 0 } = faults;
   health.answeredElsewhere(answeredAt);
   if (wantsNewsSince > Math.max(doubtedAt, answeredAt - 1))
-    await advanceRunNote(quota, request, 'doubtedAt', wantsNewsSince);
+    await advanceRunNote(context, request, 'doubtedAt', wantsNewsSince);
   else if (doubtedAt > 0 && doubtedAt >= answeredAt && health.lastAnsweredAt > doubtedAt)
-    await advanceRunNote(quota, request, 'answeredAt', health.lastAnsweredAt);
+    await advanceRunNote(context, request, 'answeredAt', health.lastAnsweredAt);
 }
 
 function stepResult(reason: StopReason | undefined, whole: boolean, now: number): StepResult {
