@@ -1,148 +1,217 @@
 import { sleep } from '../clock.ts';
-import { type QuotaContext, updateNote } from '../stores/notes.ts';
-import { type Account, accountAt, budgetReached, type Cap, heldByOthers, report, spentUnder } from './spend.ts';
+import type { QuotaContext } from '../stores/notes.ts';
+import type { Demand, Grant, Lender } from './lease.ts';
+import { lenderFor } from './lender.ts';
+import { Margin } from './margin.ts';
+import type { Borrower } from './pool.ts';
+import type { Pricing } from './pricing.ts';
+import { budgetReached, leftUnder } from './spend.ts';
 
-const LEASE_MS = 30_000;
 const POLL_MS = 100;
 
-export interface BudgetOptions {
-  name: string;
-  owner: string;
-  /** Without a cap the spend is still counted, for a budget that is set later. */
-  cap: Cap | undefined;
+export interface BudgetOptions extends Borrower {
+  /** How many workers the run has. */
+  workers: number;
   signal: AbortSignal;
   /** Expected to abort the signal. */
   onReached(message: string): void;
   onFailure(error: unknown): void;
 }
 
+/** The money that is set aside for one call. */
+export interface Reservation {
+  readonly worstUsd: number;
+  readonly margin: Margin;
+  usd: number;
+}
+
 /** One worker's part of a budget. It leases money in blocks, and reserves each call's worst case out of its block. */
 export class Budget {
+  /** How often `heartbeat` is to be called. A big fleet reports less often, and out of step. */
+  readonly heartbeatMs: number;
   readonly #context: QuotaContext;
   readonly #options: BudgetOptions;
-  readonly #waiting: { usd: number; resolve(granted: boolean): void }[] = [];
+  readonly #lender: Lender;
+  readonly #margins = new Map<Pricing, Margin>();
+  readonly #waiting: { call: Reservation; resolve(call: Reservation | undefined): void }[] = [];
+  readonly #inFlight = new Set<Reservation>();
   #spent = 0;
-  #reported = 0;
   #reserved = 0;
-  #calls = 0;
   /** How high spent plus reserved may go, and until when. */
   #allowance = { usd: 0, until: 0 };
-  #syncing: Promise<unknown> = Promise.resolve();
-  #serving = false;
+  /** What was left of the whole budget when a call last had to wait for money. */
+  #leftUsd = Infinity;
+  /** The last renewal of the lease, and the most that has been reserved since. They size the next lease. */
+  #last: { at: number; spent: number; peak: number };
+  #sharers: number;
+  #nextRenewalAt: number;
+  #renewing: Promise<unknown> = Promise.resolve();
+  #isTellingNews = false;
+  #isServing = false;
 
   constructor(context: QuotaContext, options: BudgetOptions) {
+    const lender = lenderFor(context, options, options.workers);
     this.#context = context;
     this.#options = options;
+    this.#lender = lender;
+    this.#sharers = lender.sharers;
+    this.#last = { at: context.clock.now(), spent: 0, peak: 0 };
+    this.#nextRenewalAt = context.clock.now() + this.#gapMs * context.random();
+    this.heartbeatMs = Math.min(10_000, 1000 + 200 * options.workers) * (0.75 + context.random() / 2);
   }
 
   get capped(): boolean {
     return this.#options.cap !== undefined;
   }
 
-  /** Resolves with false if the worker stops first. After true, call `settle`. */
-  reserve(worstUsd: number): boolean | Promise<boolean> {
-    if (!this.#options.cap) return true;
-    if (this.#waiting.length === 0 && this.#tryReserve(worstUsd)) return true;
+  /** For a capped budget. Resolves with nothing if the worker stops first; a reservation must be settled. */
+  reserve(pricing: Pricing, worstUsd: number): Reservation | Promise<Reservation | undefined> {
+    const margin = this.#margins.get(pricing) ?? new Margin(this.#context, this.#options.name, pricing);
+    this.#margins.set(pricing, margin);
+    const call = { worstUsd, margin, usd: 0 };
+    if (this.#waiting.length === 0 && this.#tryReserve(call)) return call;
     return new Promise((resolve) => {
-      this.#waiting.push({ usd: worstUsd, resolve });
-      if (!this.#serving) this.#serve().catch(this.#options.onFailure);
+      this.#waiting.push({ call, resolve });
+      if (!this.#isServing) this.#serve().catch(this.#options.onFailure);
     });
   }
 
-  settle(worstUsd: number, paidUsd: number): void {
-    this.#spent += paidUsd;
-    if (!this.#options.cap) return;
-    this.#reserved = --this.#calls === 0 ? 0 : this.#reserved - worstUsd;
+  /** Counts a call's bill, which is undefined if there was none. A bill that is `unknown` counts at its worst. */
+  settle(call: Reservation | undefined, bill: number | 'unknown' | undefined): void {
+    if (typeof bill === 'number') this.#spent += bill;
+    if (!call) return;
+    if (bill === 'unknown') this.#spent += call.margin.raised(call.worstUsd);
+    this.#inFlight.delete(call);
+    this.#reserved = this.#inFlight.size === 0 ? 0 : this.#reserved - call.usd;
+    if (typeof bill === 'number' && call.margin.learn(call.worstUsd, bill).hasNews) this.#tellNews();
     this.#grant();
   }
 
   /** Reports the spend and renews the lease. */
   async heartbeat(): Promise<void> {
-    if (this.#spent !== this.#reported || this.#allowance.usd > this.#spent) await this.#sync();
+    if (this.#spent > 0 || this.#allowance.until > 0) await this.#renew();
   }
 
   async close(): Promise<void> {
-    await this.#syncing;
-    if (this.#spent === 0 && this.#allowance.until === 0) return;
-    const { name, owner } = this.#options;
-    await updateNote<Account>(this.#context, name, (stored) => {
-      const account = accountAt(stored, this.#context.clock.now());
-      report(account, owner, { reported: this.#spent, held: 0, until: this.#context.clock.now() });
-      return account;
-    });
-    // In a write of its own: while the lease stands, repeating the report above adds nothing.
-    await updateNote<Account>(this.#context, name, (stored) => {
-      const account = accountAt(stored, this.#context.clock.now());
-      delete account.leases[owner];
-      return account;
-    });
+    const { owner } = this.#options;
+    await this.#renewing;
+    // The workers of a run tend to end together.
+    if (this.#gapMs > POLL_MS) await sleep(this.#context.clock, this.#gapMs * this.#context.random());
+    await this.#lender.close(this.#spent);
+    for (const margin of this.#margins.values()) {
+      if (margin.hasNews || margin.needsFirstBill) await margin.share({ owner, wantsToCall: false });
+    }
   }
 
+  /** The mean time between renewals. A note's size and its writers both grow with its sharers, hence the square. */
+  get #gapMs(): number {
+    return 2.5 * (this.#sharers ** 2 - 1);
+  }
+
+  /** Calls in flight may be billed as much more as the one just settled, and so may those of other workers. */
+  #tellNews(): void {
+    this.#raiseReservations();
+    if (this.#isTellingNews) return;
+    this.#isTellingNews = true;
+    this.#renew().catch(this.#options.onFailure);
+  }
+
+  #raiseReservations(): void {
+    for (const call of this.#inFlight) {
+      const usd = Math.max(call.usd, call.margin.reservation(call.worstUsd, this.#leftUsd));
+      this.#reserved += usd - call.usd;
+      call.usd = usd;
+    }
+  }
+
+  /** Renews the lease until no call waits for money, or until the budget cannot cover the next. */
   async #serve(): Promise<void> {
-    const { cap, owner, signal, onReached } = this.#options;
-    this.#serving = true;
+    const { clock, random } = this.#context;
+    const { cap, signal, onReached } = this.#options;
+    this.#isServing = true;
     try {
-      while (cap && this.#waiting.length > 0 && !signal.aborted) {
-        const wasIdle = this.#calls === 0;
-        const before = this.#waiting[0];
-        const account = await this.#sync();
-        if (this.#waiting[0] !== before) continue;
-        // A batch holds its share for hours, which is too long to wait for.
-        const settlingSoon = heldByOthers(account, owner, this.#context.clock.now() + 2 * LEASE_MS);
-        if (wasIdle && settlingSoon === 0) onReached(budgetReached(cap, account));
-        else await sleep(this.#context.clock, POLL_MS * (1 + this.#context.random()), signal);
+      while (cap && this.#waiting[0] && !signal.aborted) {
+        const { call } = this.#waiting[0];
+        const wasIdle = this.#inFlight.size === 0;
+        const { shortIn } = await this.#renew(signal);
+        if (this.#waiting[0]?.call !== call) continue;
+        const next = { usd: call.margin.raised(call.worstUsd), now: clock.now() };
+        if (wasIdle && shortIn && next.usd > this.#leftUsd) onReached(budgetReached(cap, shortIn, next));
+        else await sleep(clock, POLL_MS * (1 + random()), signal);
       }
     } finally {
-      this.#serving = false;
-      for (const { resolve } of this.#waiting.splice(0)) resolve(false);
+      this.#isServing = false;
+      for (const { resolve } of this.#waiting.splice(0)) resolve(undefined);
     }
   }
 
-  #sync(): Promise<Account> {
-    const sync = this.#syncing.then(async () => {
-      // The lease may shrink, so nothing more is granted until the new one is known.
-      this.#allowance.usd = 0;
-      const { name, owner } = this.#options;
-      const account = await updateNote<Account>(this.#context, name, (stored) => this.#withNewLease(stored));
-      const { reported = 0, held = 0, until = 0 } = account.leases[owner] ?? {};
-      this.#reported = reported;
+  /** Renewals take turns. One that is still waiting for its turn when `signal` aborts is dropped. */
+  #renew(signal?: AbortSignal): Promise<Partial<Grant>> {
+    const { clock, random } = this.#context;
+    const { owner, cap } = this.#options;
+    const renewal = this.#renewing.then(async () => {
+      if (this.#nextRenewalAt > clock.now()) await sleep(clock, this.#nextRenewalAt - clock.now(), signal);
+      if (signal?.aborted) return {};
+      this.#isTellingNews = false;
+      const wantsToCall = this.#waiting.length + this.#inFlight.size > 0;
+      for (const margin of this.#margins.values()) await margin.share({ owner, wantsToCall });
+      this.#raiseReservations();
+
+      const kept = this.#shrinkAllowance();
+      const grant = await this.#lender.renew(() => this.#demand(kept));
+      const { reported, held, until } = grant.lease;
       this.#allowance = { usd: reported + held, until };
+      this.#last = { at: clock.now(), spent: reported, peak: this.#reserved };
+      this.#sharers = Math.max(1, grant.sharers);
+      this.#nextRenewalAt = clock.now() + this.#gapMs * (0.5 + random());
       this.#grant();
-      return account;
+      if (cap && grant.shortIn) this.#leftUsd = leftUnder(cap, grant.shortIn, clock.now());
+      return grant;
     });
-    this.#syncing = sync.catch(() => undefined);
-    return sync;
+    this.#renewing = renewal.catch(() => undefined);
+    return renewal;
   }
 
-  #withNewLease(stored: Account | undefined): Account {
-    const { cap, owner } = this.#options;
-    const now = this.#context.clock.now();
-    const account = accountAt(stored, now);
-    const lease = { reported: this.#spent, held: this.#reserved, until: now + LEASE_MS };
-    report(account, owner, lease);
-    if (!cap) return account;
+  /** The new lease may be smaller. Until it is known, a busy worker uses half of its spare money, which it will keep. */
+  #shrinkAllowance(): number {
+    const { usd, until } = this.#allowance;
+    const isBusy = this.#waiting.length === 0 && this.#last.peak > 0 && this.#context.clock.now() < until;
+    this.#allowance.usd = isBusy ? Math.min(usd, (usd + this.#spent + this.#reserved) / 2) : 0;
+    return this.#allowance.usd;
+  }
 
-    // Only whole calls are leased, or two workers could each sit on half of the last one.
-    const free = cap.usd - spentUnder(cap, account) - heldByOthers(account, owner);
-    for (const { usd } of this.#waiting) {
-      if (lease.held + usd > free) return account;
-      lease.held += usd;
-    }
-    // Some to spare saves writes. It stays small, because a killed worker's lease is lost.
-    lease.held += Math.max(0, Math.min(lease.held / 2, (free - lease.held) / 20));
-    return account;
+  #demand(keptAllowance: number): Demand {
+    const spent = this.#spent;
+    if (!this.capped) return { spent, committed: 0, waiting: [], wanted: 0 };
+    const waiting = this.#waiting
+      .filter(({ call }, place) => this.#inFlight.size + place < call.margin.maxCalls)
+      .map(({ call }) => call.margin.reservation(call.worstUsd, this.#leftUsd));
+    const atOnce = Math.max(
+      this.#last.peak,
+      waiting.reduce((sum, usd) => sum + usd, this.#reserved),
+    );
+    // Room for more calls at once, the more so the longer a renewal takes, and for the spend until the next heartbeat.
+    const perMs = Math.max(0, spent - this.#last.spent) / Math.max(1000, this.#context.clock.now() - this.#last.at);
+    const wanted = atOnce * (1.5 + this.#gapMs / 1000) + 1.5 * perMs * this.heartbeatMs;
+    return { spent, committed: Math.max(this.#reserved, keptAllowance - spent), waiting, wanted };
   }
 
   #grant(): void {
-    while (this.#waiting[0] && this.#tryReserve(this.#waiting[0].usd)) this.#waiting.shift()?.resolve(true);
+    for (let next = this.#waiting[0]; next && this.#tryReserve(next.call); next = this.#waiting[0]) {
+      this.#waiting.shift();
+      next.resolve(next.call);
+    }
   }
 
-  #tryReserve(usd: number): boolean {
+  #tryReserve(call: Reservation): boolean {
+    const usd = call.margin.reservation(call.worstUsd, this.#leftUsd);
     const roundingError = 1e-12 * this.#allowance.usd;
     if (this.#spent + this.#reserved + usd > this.#allowance.usd + roundingError) return false;
-    if (this.#context.clock.now() >= this.#allowance.until) return false;
+    if (this.#inFlight.size >= call.margin.maxCalls || this.#context.clock.now() >= this.#allowance.until) return false;
+    call.usd = usd;
+    this.#inFlight.add(call);
     this.#reserved += usd;
-    this.#calls++;
+    this.#last.peak = Math.max(this.#last.peak, this.#reserved);
     return true;
   }
 }

@@ -1,3 +1,4 @@
+import { formatDollars } from '../format.ts';
 import type { Job } from '../job/job.ts';
 import type { Versioned } from '../stores/documents.ts';
 
@@ -10,7 +11,7 @@ export interface Spent extends Versioned {
   month: { date: string; usd: number };
 }
 
-/** The budget's note: what is spent, and what each worker may still spend. */
+/** An output's spend, and the money that is set aside for each worker, pool of workers and pending batch. */
 export interface Account extends Spent {
   leases: Record<string, BudgetLease>;
 }
@@ -18,18 +19,27 @@ export interface Account extends Spent {
 export interface BudgetLease {
   /** The owner's running total as last added to the account, so that reporting twice adds nothing. */
   reported: number;
+  /** What the owner may spend beyond `reported`. */
   held: number;
   until: number;
+  /** Only in a pool's lease: which of the pool's refills wrote it. */
+  serial?: number;
 }
 
-const FORGET_LEASE_MS = 24 * 3_600_000;
+/** How long a worker's lease lasts unless it is renewed. */
+export const LEASE_MS = 30_000;
+
+const DAY_MS = 24 * 3_600_000;
 
 export function accountName(outputId: string): string {
   return `budget:${outputId}`;
 }
 
-/** The account as of `now`. What a lapsed lease held counts as spent, since it may have been. */
-export function accountAt(stored: Account | undefined, now: number): Account {
+/**
+ * The account as of `now`. What a lapsed lease held counts as spent, since it may have been. The lease is remembered
+ * for `rememberMs`, so that an owner that was only asleep can put the figure right.
+ */
+export function accountAt(stored: Account | undefined, now: number, rememberMs = DAY_MS): Account {
   const day = new Date(now).toISOString().slice(0, 10);
   const period = (known: Spent['day'] | undefined, date: string): Spent['day'] =>
     known && known.date >= date ? known : { date, usd: 0 };
@@ -42,18 +52,21 @@ export function accountAt(stored: Account | undefined, now: number): Account {
   };
   for (const [owner, lease] of Object.entries(account.leases)) {
     if (lease.until > now) continue;
-    report(account, owner, { reported: lease.reported + lease.held, held: 0, until: lease.until });
-    if (now - lease.until > FORGET_LEASE_MS) delete account.leases[owner];
+    report(account, owner, { ...lease, reported: lease.reported + lease.held, held: 0 });
+    if (now - lease.until > rememberMs) delete account.leases[owner];
   }
   return account;
 }
 
 /** Replaces an owner's lease, and adds what it has spent since its last report. */
 export function report(account: Account, owner: string, lease: BudgetLease): void {
-  const usd = lease.reported - (account.leases[owner]?.reported ?? 0);
+  const { reported = 0, until = Infinity } = account.leases[owner] ?? {};
+  const usd = lease.reported - reported;
   account.total += usd;
-  account.day.usd = Math.max(0, account.day.usd + usd);
-  account.month.usd = Math.max(0, account.month.usd + usd);
+  for (const period of [account.day, account.month]) {
+    // A lease that lapsed in an earlier period may have been charged to that one, so its refund adds nothing to this one.
+    if (usd > 0 || until >= Date.parse(period.date)) period.usd = Math.max(0, period.usd + usd);
+  }
   account.leases[owner] = lease;
 }
 
@@ -61,9 +74,20 @@ export function spentUnder(cap: Cap, account: Spent): number {
   return cap.per ? account[cap.per].usd : account.total;
 }
 
-export function heldByOthers(account: Account, owner: string, endingBy = Infinity): number {
-  const leases = Object.entries(account.leases).filter(([other, { until }]) => other !== owner && until <= endingBy);
-  return leases.reduce((sum, [, { held }]) => sum + held, 0);
+export function heldByOthers(account: Account, owner: string): number {
+  return Object.entries(account.leases).reduce((sum, [other, { held }]) => (other === owner ? sum : sum + held), 0);
+}
+
+/** What is neither spent nor held by a batch. A worker's lease is worth waiting for, but a batch holds money for hours. */
+export function leftUnder(cap: Cap, account: Account, now: number): number {
+  return cap.usd - spentUnder(cap, account) - heldByBatches(account, now);
+}
+
+function heldByBatches(account: Account, now: number): number {
+  return Object.values(account.leases).reduce(
+    (sum, { held, until }) => (until > now + 2 * LEASE_MS ? sum + held : sum),
+    0,
+  );
 }
 
 /** Raises the account to what the output itself remembers, which may come from another machine. */
@@ -77,11 +101,13 @@ export function atLeast(account: Account, remembered: Spent, now: number): Accou
   };
 }
 
-export function budgetReached(cap: Cap, account: Account): string {
-  const usd = (amount: number): string => `$${amount >= 0.1 ? amount.toFixed(2) : Number(amount.toPrecision(2))}`;
-  const budget = `${usd(cap.usd)}${cap.per ? ` a ${cap.per}` : ''}`;
+/** The cause of the pause. A worker adds the call that does not fit; the batch step pauses only when no worker is left. */
+export function budgetReached(cap: Cap, account: Account, next?: { usd: number; now: number }): string {
+  const budget = `${formatDollars(cap.usd)}${cap.per ? ` a ${cap.per}` : ''}`;
   const remedy = cap.per ? `Raise budget, or wait for the next ${cap.per} (UTC).` : 'Raise budget.';
-  const held = heldByOthers(account, '');
-  const batches = held > 0 ? `, ${usd(held)} is held for pending batches` : '';
-  return `The budget of ${budget} is reached: ${usd(spentUnder(cap, account))} is spent${batches}, and the rest may not cover a call. ${remedy}`;
+  const held = next ? heldByBatches(account, next.now) : heldByOthers(account, '');
+  const batches = held > 0 ? `, ${formatDollars(held)} is held for pending batches` : '';
+  const call = next ? `a call of up to ${formatDollars(next.usd)}` : 'a call';
+  const spent = formatDollars(spentUnder(cap, account));
+  return `The budget of ${budget} is reached: ${spent} is spent${batches}, and the rest may not cover ${call}. ${remedy}`;
 }

@@ -91,6 +91,8 @@ export class RetriedCall {
       if (faults.isAboutToPause) await faults.untilDecided();
       const excess = limiter.excess(this.#size.roughTokens);
       if (excess) return void (await this.#giveUp({ kind: 'too_long', message: excess, http_status: null, raw: null }));
+      const overBudget = this.#endpoint.budget.capped && (await this.#endpoint.pricing()).overBudget(this.#size);
+      if (overBudget) return void (await this.#giveUp(overBudget));
       const exchange = await this.#endpoint.send(this.#calls, this.#size, () => {
         if (!this.#wasSent) this.#options.onFirstSend();
         this.#wasSent = true;

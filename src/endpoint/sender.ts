@@ -4,7 +4,7 @@ import type { Clock } from '../clock.ts';
 import type { Concurrency } from '../quota/concurrency.ts';
 import { LATE_MS, type Limiter } from '../quota/limiter.ts';
 import type { Size } from '../tasks/request.ts';
-import type { Call, Reply, Task } from '../tasks/task.ts';
+import type { Call, Reply, Task, Usage } from '../tasks/task.ts';
 import type { Health, Sending } from './health.ts';
 import type { Stop } from './stop.ts';
 
@@ -38,15 +38,18 @@ export async function sendOnce(
   onSend: () => void,
 ): Promise<Exchange | undefined> {
   const { task, clock, stop, concurrency, limiter, budget, health } = parts;
-  const worstUsd = budget.capped ? (await parts.pricing()).worstCase(size) : 0;
+  const pricing = budget.capped ? await parts.pricing() : undefined;
   // The slot comes first, because a kill forfeits the money that is reserved, even for calls that were only queueing.
   const early = stop.reason ? undefined : await limiter.take(size.roughTokens, calls[0]);
-  if (!early || !(await budget.reserve(worstUsd))) return undefined;
+  if (!early) return undefined;
+  const reservation = pricing && (await budget.reserve(pricing, pricing.worstCase(size)));
+  if (pricing && !reservation) return undefined;
 
-  let paidUsd = 0;
+  let bill: number | 'unknown' | undefined;
   try {
-    const slot =
-      budget.capped && clock.now() - early.sentAt > LATE_MS ? await limiter.take(size.roughTokens, calls[0]) : early;
+    // A slot that has passed while the call waited for money is lost: using it now would overrun the quota.
+    const isLate = reservation && clock.now() - early.sentAt > LATE_MS;
+    const slot = isLate ? await limiter.take(size.roughTokens, calls[0]) : early;
     if (!slot || stop.reason) return undefined;
 
     onSend();
@@ -58,19 +61,23 @@ export async function sendOnce(
     concurrency.observe(round, reply.outcome === 'answered' ? latencyMs : undefined, now);
     limiter.settle(slot, reply);
 
-    if (!isBilled(reply) && !mayBeBilled(reply)) return { reply, sending, latencyMs, costUsd: 0 };
-    const pricing = await parts.pricing();
-    const costUsd = isBilled(reply) ? pricing.costOf(reply.usage) : 0;
-    // A hard cap has to assume the worst of a call whose bill is unknown.
-    paidUsd = costUsd === null || mayBeBilled(reply) ? pricing.worstCase(size) : costUsd;
+    const billed = billedIn(reply);
+    if (!billed && !mayBeBilled(reply)) return { reply, sending, latencyMs, costUsd: 0 };
+    const prices = pricing ?? (await parts.pricing());
+    const costUsd = billed ? prices.costOf(billed.usage, { model: billed.model, at: slot.sentAt }) : 0;
+    // A hard cap has to assume the worst of a call whose bill is unknown, and so does a cap that is set later.
+    bill = billed && costUsd !== null ? costUsd : reservation ? 'unknown' : prices.worstCase(size);
     return { reply, sending, latencyMs, costUsd };
   } finally {
-    budget.settle(worstUsd, paidUsd);
+    budget.settle(reservation, bill);
   }
 }
 
-function isBilled(reply: Reply): reply is Extract<Reply, { outcome: 'answered' | 'failed' }> {
-  return reply.outcome === 'answered' || (reply.outcome === 'failed' && reply.billed);
+/** The reply, if the provider billed for it. */
+function billedIn(reply: Reply): { usage?: Usage; model?: string } | undefined {
+  if (reply.outcome === 'answered') return reply;
+  if (reply.outcome === 'failed') return reply.billed || reply.usage ? reply : undefined;
+  return reply.outcome === 'transient' && reply.usage ? reply : undefined;
 }
 
 function mayBeBilled(reply: Reply): boolean {

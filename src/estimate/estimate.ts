@@ -1,4 +1,4 @@
-import { pricingFor } from '../budget/pricing.ts';
+import { checkBudget } from '../budget/pricing.ts';
 import { InvalidInputError } from '../errors.ts';
 import { unexpanded } from '../job/template.ts';
 import { DEFAULT_MAX_WORKERS, workersFor } from '../quota/fleet.ts';
@@ -80,8 +80,8 @@ interface Survey extends Pick<Estimate, 'request' | 'rows' | 'skipped' | 'error'
 export async function estimate(options: EstimateOptions): Promise<Estimate> {
   return withLocalContext(await jobFrom(options.job), options, (context) =>
     withTask(context, async (task) => {
-      // Refuses a budget that a run would refuse.
-      if (context.job.budget) await pricingFor(context.job, task);
+      // Refuses the budget, or warns about it, as a run would.
+      await checkBudget(context, task);
       return forecast(context, task, await survey(context, task, options));
     }),
   );

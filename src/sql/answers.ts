@@ -1,4 +1,4 @@
-import { pricingFor } from '../budget/pricing.ts';
+import { checkBudget } from '../budget/pricing.ts';
 import { InvalidInputError } from '../errors.ts';
 import { parseExactly } from '../input/json/object.ts';
 import type { Job, JobDefinition } from '../job/job.ts';
@@ -117,9 +117,9 @@ export class Answers {
     const known = this.targets.get(name);
     if (known) return known;
     const job = await this.jobOf(name);
-    const target = await this.withTaskOf(job, async (_, task) => {
+    const target = await this.withTaskOf(job, async (context, task) => {
       await task.check();
-      if (job.budget) await pricingFor(job, task);
+      await checkBudget(context, task);
       return { job, resultType: task.resultType, answers: new Map() };
     });
     this.targets.set(name, target);

@@ -2,6 +2,8 @@ export const ERROR_KINDS = [
   /** The row's values cannot be made into a request: a line break in a header, a `where` that throws. */
   'bad_row',
   'too_long',
+  /** The row alone could cost more than the whole budget, so it was not sent. */
+  'over_budget',
   'content_filter',
   'refusal',
   'truncated',

@@ -66,6 +66,18 @@ export interface Usage {
   outputTokens: number;
   cacheReadTokens?: number;
   cacheWriteTokens?: number;
+  /** Those of the cache writes that last an hour. */
+  hourCacheWriteTokens?: number;
+  /** Those of the input and of the output that are sound. */
+  audioInputTokens?: number;
+  audioOutputTokens?: number;
+  webSearches?: number;
+  /** The service tier that served the call, such as `flex` or `priority`. Absent for the standard one. */
+  tier?: string;
+  /** Served by Anthropic's fast mode or Bedrock's latency-optimized inference. */
+  fast?: boolean;
+  /** Kept within one region, at a surcharge. */
+  regional?: boolean;
   /** Where the provider reports the price itself. */
   costUsd?: number;
 }

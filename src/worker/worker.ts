@@ -74,8 +74,7 @@ export async function withWorker<T>(
     }),
     repeat(TICK_MS, () => Promise.all([limiter.refresh(), options.onTick?.(worker)])),
     repeat(RENEW_MS, () => renewLease(context, owner, stop)),
-    // All workers report their spend to one record, so those of a big fleet do it less often, and at different times.
-    repeat(Math.min(10_000, 1000 + 200 * options.workers) * (0.75 + context.random() / 2), () => budget.heartbeat()),
+    repeat(budget.heartbeatMs, () => budget.heartbeat()),
   ];
 
   const result = await action(worker).catch(stop.fail);
@@ -106,6 +105,7 @@ function endpointHost(context: Context, options: WorkerOptions, owner: string, c
     name: accountName(options.outputId),
     owner,
     cap: context.job.budget,
+    workers: options.workers,
     signal: stop.signal,
     onReached: stop.pause,
     onFailure: stop.fail,

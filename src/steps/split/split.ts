@@ -1,5 +1,5 @@
 import pMap from 'p-map';
-import { pricingFor } from '../../budget/pricing.ts';
+import { checkBudget } from '../../budget/pricing.ts';
 import { InvalidInputError, ObjectChangedError } from '../../errors.ts';
 import { findSources } from '../../input/discover.ts';
 import type { SourceFile } from '../../input/rows/source.ts';
@@ -46,7 +46,7 @@ async function splitOnce(context: Context, task: Task, request: RunRequest): Pro
   if (!job.module && placeholdersOf(job).length === 0) {
     context.warn('The job names no column, so every row makes the same request. Insert a cell with {{column}}.');
   }
-  if (job.budget) await pricingFor(job, task);
+  await checkBudget(context, task);
   if (job.mode === 'batch') await (await import('../../batch/open.ts')).openBatches(context, task);
 
   const { generation, id: outputId } = await openOutput(context, request);

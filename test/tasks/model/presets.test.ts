@@ -180,12 +180,14 @@ test.each([
   }
 });
 
-test("the job's price wins, and an unknown one is not zero", async () => {
+test("the job's price wins over the list, a reply's own cost over both, and an unknown one is not zero", async () => {
   const priceOf = (job) => priceFor(resolveJob({ baseUrl: UNUSED, prompt: 'a', ...job }));
-  const usage = { inputTokens: 1e6, outputTokens: 1e6, costUsd: 9 };
+  const usage = { inputTokens: 1e6, outputTokens: 1e6 };
   const own = await priceOf({ model: 'openai/gpt-4o-mini', price: { input: 1, output: 2 } });
   expect([own(usage, 'sync'), own(usage, 'batch')]).toEqual([3, 1.5]);
-  expect((await priceOf({ model: 'openrouter/openai/gpt-4o-mini' }))(usage, 'sync')).toBe(9);
+  for (const price of [own, await priceOf({ model: 'openrouter/openai/gpt-4o-mini' })]) {
+    expect(price({ ...usage, costUsd: 9 }, 'sync')).toBe(9);
+  }
   for (const model of ['openai/no-such-model', 'ollama/gpt-4o', 'my-proxy/gpt-4o', 'openai/whisper-1']) {
     expect(await priceOf({ model })).toBeUndefined();
   }

@@ -1,51 +1,135 @@
 import type { Message } from '@anthropic-ai/sdk/resources/messages';
 import type { ConverseResponse } from '@aws-sdk/client-bedrock-runtime';
-import type { ChatCompletion } from 'openai/resources/chat/completions';
 import type { Usage } from '../../task.ts';
-import { reported } from './dialect.ts';
+import { reported, textOrNothing } from './dialect.ts';
 
-/** The usage of a chat completion or of a list of embeddings. */
-export function openAiUsage({
-  usage,
-}: {
-  usage?: Partial<ChatCompletion['usage']> & { cost?: number };
+/** The names that providers give to the tier that has their list price. */
+const STANDARD_TIERS = new Set(['', 'auto', 'default', 'standard', 'on_demand']);
+const XAI_TICKS_PER_USD = 1e10;
+
+/** OpenAI's usage block under both of its APIs' names, with what its imitators add. Any field may hold anything. */
+interface CompatibleUsage {
+  prompt_tokens?: unknown;
+  input_tokens?: unknown;
+  completion_tokens?: unknown;
+  output_tokens?: unknown;
+  total_tokens?: unknown;
+  prompt_tokens_details?: TokenDetails | null;
+  input_tokens_details?: TokenDetails | null;
+  completion_tokens_details?: TokenDetails | null;
+  /** DeepSeek. */
+  prompt_cache_hit_tokens?: unknown;
+  /** Together and Moonshot. */
+  cached_tokens?: unknown;
+  /** A number at OpenRouter, and an object at Perplexity. */
+  cost?: unknown;
+  is_byok?: unknown;
+  cost_details?: { upstream_inference_cost?: unknown } | null;
+  server_tool_use_details?: { web_search_requests?: unknown } | null;
+  /** xAI. */
+  cost_in_usd_ticks?: unknown;
+  /** DeepInfra. */
+  estimated_cost?: unknown;
+}
+
+interface TokenDetails {
+  cached_tokens?: unknown;
+  cache_write_tokens?: unknown;
+  audio_tokens?: unknown;
+}
+
+/** The usage of a chat completion, a response or a list of embeddings. */
+export function openAiUsage(body: {
+  usage?: object | null;
+  service_tier?: unknown;
+  output?: unknown;
 }): Usage | undefined {
-  const inputTokens = reported(usage?.prompt_tokens);
-  if (!usage || inputTokens === undefined) return undefined;
-  const cache: { cached_tokens?: number; cache_write_tokens?: number } | undefined = usage.prompt_tokens_details;
+  const usage: CompatibleUsage = body.usage ?? {};
+  const input = reported(usage.prompt_tokens) ?? reported(usage.input_tokens);
+  const output = reported(usage.completion_tokens) ?? reported(usage.output_tokens);
+  const total = reported(usage.total_tokens);
+  const costUsd = statedCost(usage);
+  if (input === undefined && total === undefined && costUsd === undefined) return undefined;
+
+  const inputTokens = input ?? Math.max(0, (total ?? 0) - (output ?? 0));
+  const details = usage.prompt_tokens_details ?? usage.input_tokens_details;
   return {
     inputTokens,
-    // Gemini bills thinking as output, and counts it only in the total.
-    outputTokens: Math.max(reported(usage.completion_tokens) ?? 0, (reported(usage.total_tokens) ?? 0) - inputTokens),
-    cacheReadTokens: reported(cache?.cached_tokens),
-    cacheWriteTokens: reported(cache?.cache_write_tokens),
-    costUsd: reported(usage.cost),
-  };
-}
-export function anthropicUsage({ usage }: Partial<Message>): Usage | undefined {
-  const uncached = reported(usage?.input_tokens);
-  if (!usage || uncached === undefined) return undefined;
-  const cacheReadTokens = reported(usage.cache_read_input_tokens) ?? 0;
-  const cacheWriteTokens = reported(usage.cache_creation_input_tokens) ?? 0;
-  const outputTokens = reported(usage.output_tokens) ?? 0;
-  return {
-    inputTokens: uncached + cacheReadTokens + cacheWriteTokens,
-    outputTokens,
-    cacheReadTokens,
-    cacheWriteTokens,
+    // Gemini and xAI bill reasoning as output, and count it only in the total.
+    outputTokens: Math.max(output ?? 0, (total ?? 0) - inputTokens),
+    cacheReadTokens:
+      reported(details?.cached_tokens) ?? reported(usage.prompt_cache_hit_tokens) ?? reported(usage.cached_tokens),
+    cacheWriteTokens: reported(details?.cache_write_tokens),
+    audioInputTokens: positive(details?.audio_tokens),
+    audioOutputTokens: positive(usage.completion_tokens_details?.audio_tokens),
+    webSearches: positive(usage.server_tool_use_details?.web_search_requests) ?? searchesIn(body.output),
+    tier: tierOf(body.service_tier),
+    costUsd,
   };
 }
 
-export function bedrockUsage({ usage }: Partial<ConverseResponse>): Usage | undefined {
+function statedCost(usage: CompatibleUsage): number | undefined {
+  const cost = reported(usage.cost) ?? reported(Object(usage.cost).total_cost) ?? reported(usage.estimated_cost);
+  if (usage.is_byok === true) {
+    // With the user's own upstream key, `cost` is only OpenRouter's fee. The upstream provider bills the rest.
+    const upstream = reported(usage.cost_details?.upstream_inference_cost);
+    return upstream === undefined ? undefined : upstream + (cost ?? 0);
+  }
+  const ticks = reported(usage.cost_in_usd_ticks);
+  return ticks === undefined ? cost : ticks / XAI_TICKS_PER_USD;
+}
+
+/** The Responses API lists its searches among the output, and leaves them out of the usage. */
+function searchesIn(output: unknown): number | undefined {
+  return Array.isArray(output) ? positive(output.filter((item) => item?.type === 'web_search_call').length) : undefined;
+}
+
+export function anthropicUsage({ usage }: Partial<Message>): Usage | undefined {
+  if (!usage || reported(usage.input_tokens) === undefined) return undefined;
+  // The top-level counts leave out the passes that compact the context or consult an advisor.
+  const { iterations } = usage as { iterations?: unknown };
+  const sidePasses = Array.isArray(iterations) ? iterations.filter((pass) => pass && pass.type !== 'message') : [];
+  const passes: Message['usage'][] = [usage, ...sidePasses];
+  const sum = (count: (pass: Message['usage']) => unknown): number =>
+    passes.reduce((tokens, pass) => tokens + (reported(count(pass)) ?? 0), 0);
+
+  const cacheReadTokens = sum((pass) => pass.cache_read_input_tokens);
+  const cacheWriteTokens = sum((pass) => pass.cache_creation_input_tokens);
+  return {
+    inputTokens: sum((pass) => pass.input_tokens) + cacheReadTokens + cacheWriteTokens,
+    outputTokens: sum((pass) => pass.output_tokens),
+    cacheReadTokens,
+    cacheWriteTokens,
+    hourCacheWriteTokens: positive(sum((pass) => pass.cache_creation?.ephemeral_1h_input_tokens)),
+    webSearches: positive(usage.server_tool_use?.web_search_requests),
+    // Anthropic's `service_tier` is not read: its priority tier is capacity that was bought beforehand.
+    fast: usage.speed === 'fast' || undefined,
+    regional: usage.inference_geo === 'us' || undefined,
+  };
+}
+
+export function bedrockUsage({ usage, serviceTier, performanceConfig }: Partial<ConverseResponse>): Usage | undefined {
   const uncached = reported(usage?.inputTokens);
   if (!usage || uncached === undefined) return undefined;
   const cacheReadTokens = reported(usage.cacheReadInputTokens) ?? 0;
   const cacheWriteTokens = reported(usage.cacheWriteInputTokens) ?? 0;
-  const outputTokens = reported(usage.outputTokens) ?? 0;
+  const writes = Array.isArray(usage.cacheDetails) ? usage.cacheDetails : [];
   return {
     inputTokens: uncached + cacheReadTokens + cacheWriteTokens,
-    outputTokens,
+    outputTokens: reported(usage.outputTokens) ?? 0,
     cacheReadTokens,
     cacheWriteTokens,
+    hourCacheWriteTokens: positive(writes.find((write) => write?.ttl === '1h')?.inputTokens),
+    tier: tierOf(serviceTier?.type),
+    fast: performanceConfig?.latency === 'optimized' || undefined,
   };
+}
+
+function tierOf(value: unknown): string | undefined {
+  const tier = textOrNothing(value)?.toLowerCase();
+  return tier === undefined || STANDARD_TIERS.has(tier) ? undefined : tier;
+}
+
+function positive(value: unknown): number | undefined {
+  return reported(value) || undefined;
 }
