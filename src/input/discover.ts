@@ -1,7 +1,9 @@
 import { sep } from 'node:path';
+import pMap from 'p-map';
 import { InvalidInputError } from '../errors.ts';
-import type { ObjectInfo, ObjectStore } from '../stores/object-store.ts';
-import { isS3, joinUri, toUri } from '../stores/uri.ts';
+import { parsePartFile } from '../output/layout.ts';
+import { type ObjectInfo, type ObjectStore, realUriOf } from '../stores/object-store.ts';
+import { isInside, isS3, joinUri, toUri } from '../stores/uri.ts';
 import { findTables, refuseTableFiles } from './find-tables.ts';
 import type { SourceFile } from './rows/source.ts';
 
@@ -12,11 +14,25 @@ const CLUTTER = /^(thumbs\.db|desktop\.ini)$|(_\$folder\$|\.md|\.ya?ml)$/i;
 
 /** Finds the files that the inputs name, each once, sorted by URI. Nothing that a run wrote to `out` is among them. */
 export async function findSources(objects: ObjectStore, inputs: string[], out?: string): Promise<SourceFile[]> {
-  const sources = new Map<string, SourceFile>();
-  for (const input of inputs) {
-    for (const source of await sourcesOf(objects, input, out && toUri(out))) sources.set(source.object.uri, source);
+  const realOut = out && (await realUriOf(objects, toUri(out)));
+  const found: SourceFile[][] = [];
+  for (const input of inputs) found.push(await sourcesOf(objects, input, realOut));
+  const all = found.flat().sort((a, b) => (a.object.uri < b.object.uri ? -1 : 1));
+  if (all.length === 0) throw onlyLeftOut(inputs.join(', '));
+
+  // Several paths may lead to one file. Its own is the one to keep, or else the first.
+  const paths = await pMap(all, ({ object }) => realUriOf(objects, object.uri), { concurrency: 16 });
+  const chosen = new Map<string, { source: SourceFile; isOwn: boolean }>();
+  for (const [index, source] of all.entries()) {
+    const path = paths[index] as string;
+    // Hard links in two partitions are different rows, as are any two files that a table's log lists.
+    const { object, partition } = sourceOf({ ...source.object, uri: path });
+    const identity = object.fileId && !source.table ? object.fileId + JSON.stringify(partition) : path;
+    const isOwn = path === source.object.uri;
+    if (!chosen.has(identity) || (isOwn && !chosen.get(identity)?.isOwn)) chosen.set(identity, { source, isOwn });
   }
-  return [...sources.values()].sort((a, b) => (a.object.uri < b.object.uri ? -1 : 1));
+  const kept = new Set([...chosen.values()].map(({ source }) => source));
+  return all.filter((source) => kept.has(source));
 }
 
 /** Whether a file is left out when the folder above `names` is read: `_SUCCESS`, hidden files, notes and job files. */
@@ -38,6 +54,8 @@ async function sourcesOf(objects: ObjectStore, input: string, out: string | unde
     );
   }
   const uri = toUri(input);
+  // A shell's glob may have named what an earlier run wrote.
+  if (out && isWrittenByRun(await realUriOf(objects, uri), out)) return [];
   const mayBeFile = !/^s3:\/\/[^/]*$/.test(uri) && !input.endsWith('/');
   const file = mayBeFile ? await objects.stat(uri) : undefined;
   if (file) return [sourceOf(file)];
@@ -52,17 +70,18 @@ async function sourcesOf(objects: ObjectStore, input: string, out: string | unde
   const depth = isPattern
     ? segments.findLastIndex((_, at) => !WILDCARD.test(segments.slice(0, at + 1).join())) + 1
     : segments.length;
-  const wanted = (path: string): boolean => !isIgnored(segmentsOf(path).slice(depth)) && !isOutput(path, depth, out);
-  const tables = isPattern ? undefined : await findTables(objects, uri, found, (root) => root === uri || wanted(root));
-  const files = (tables?.others ?? found).filter((object) => wanted(object.uri));
-  if (isPattern) await refuseTableFiles(objects, input, files);
+  const base = await realUriOf(objects, segments.slice(0, depth).join(isS3(uri) ? '/' : sep) || sep);
+  const isOthers = async (object: ObjectInfo): Promise<ObjectInfo[]> =>
+    out && isOutput(await realUriOf(objects, object.uri), base, out) ? [] : [object];
+  const others = (await pMap(found, isOthers, { concurrency: 16 })).flat();
+  const wanted = (path: string): boolean => !isIgnored(segmentsOf(path).slice(depth));
+  const tables = isPattern ? undefined : await findTables(objects, uri, others, (root) => root === uri || wanted(root));
+  const files = (tables?.others ?? others).filter((object) => wanted(object.uri));
+  if (isPattern) await refuseTableFiles(objects, input, files, out);
   const sources = [...(tables?.sources ?? []), ...files.map(sourceOf)];
-  if (sources.length > 0) return sources;
+  if (sources.length > 0 || (base === out && found.length > 0)) return sources;
 
-  if (found.length > 0)
-    throw new InvalidInputError(
-      `${input}: it holds only hidden files, notes or this run's output. Name a file to have it read.`,
-    );
+  if (found.length > 0) throw onlyLeftOut(input);
   const hint = isPattern && isS3(uri) ? ' On S3, give an object or a prefix, without wildcards.' : '';
   throw new InvalidInputError(
     `${input}: there is no such file, and no folder with files in it. Check the path.${hint}`,
@@ -79,14 +98,23 @@ async function matchFiles(objects: ObjectStore, pattern: string): Promise<Object
   return found;
 }
 
-/** An output folder below the input is left out whole. Of one that holds the input, only the parts are. */
-function isOutput(uri: string, inputDepth: number, out: string | undefined): boolean {
-  if (out === undefined) return false;
-  const outSegments = segmentsOf(out);
-  const segments = segmentsOf(uri);
-  if (!outSegments.every((name, index) => name === segments[index])) return false;
-  const name = segments.at(-1) ?? '';
-  return outSegments.length > inputDepth || (uri === joinUri(out, name) && /^part-.+-.+-\d+\.parquet$/.test(name));
+function onlyLeftOut(input: string): InvalidInputError {
+  return new InvalidInputError(
+    `${input}: it holds only hidden files, notes or this run's output. Name a file to have it read.`,
+  );
+}
+
+/** An output folder below the input's `base` is left out whole. Of one that holds the input, only what runs wrote is. */
+function isOutput(uri: string, base: string, out: string): boolean {
+  return isWrittenByRun(uri, out) || (isInside(base, out) && isInside(out, uri));
+}
+
+function isWrittenByRun(uri: string, out: string): boolean {
+  if (!isInside(out, uri)) return false;
+  const name = segmentsOf(uri)[segmentsOf(out).length] ?? '';
+  return (
+    name === '_rowcall' || name === '_delta_log' || (uri === joinUri(out, name) && parsePartFile(uri) !== undefined)
+  );
 }
 
 function segmentsOf(uri: string): string[] {

@@ -1,6 +1,6 @@
 import { dirname } from 'node:path';
 import { InvalidInputError } from '../errors.ts';
-import type { ObjectInfo, ObjectStore } from '../stores/object-store.ts';
+import { type ObjectInfo, type ObjectStore, realUriOf } from '../stores/object-store.ts';
 import { isInside, isS3, joinUri, nameOf } from '../stores/uri.ts';
 import type { SourceFile } from './rows/source.ts';
 
@@ -33,10 +33,16 @@ export async function findTables(
  * Refuses a glob that matches files inside a Delta table. The table's folder also holds files whose rows were deleted
  * or rewritten, and the glob would read those too.
  */
-export async function refuseTableFiles(objects: ObjectStore, pattern: string, matched: ObjectInfo[]): Promise<void> {
+export async function refuseTableFiles(
+  objects: ObjectStore,
+  pattern: string,
+  matched: ObjectInfo[],
+  out?: string,
+): Promise<void> {
   for (const folder of new Set(matched.map(({ uri }) => dirname(uri)))) {
     const root = await tableAbove(objects, folder);
-    if (root) throw new InvalidInputError(`${pattern}: it matches files of a Delta table. Give its folder, ${root}.`);
+    if (root && (await realUriOf(objects, root)) !== out)
+      throw new InvalidInputError(`${pattern}: it matches files of a Delta table. Give its folder, ${root}.`);
   }
 }
 

@@ -18,13 +18,14 @@ export function sourceUri(out: string, uri: string): string {
   return isS3(uri) || isS3(out) ? uri : relative(out, uri).replaceAll('\\', '/');
 }
 
-export function sourceName(out: string, uri: string): string {
+/** The name of a new source. `count` gives further names, for when the first is taken. */
+export function sourceName(out: string, uri: string, count = 1): string {
   const words = nameOf(uri)
     .replace(/(?<=.)\..*$/, '')
     .normalize('NFKD')
     .toLowerCase()
     .match(/[a-z0-9]+/g);
-  return `${words?.join('_').slice(0, 40) ?? 'source'}_${digest(sourceUri(out, uri), 12)}`;
+  return `${words?.join('_').slice(0, 40) ?? 'source'}_${digest(sourceUri(out, uri) + (count > 1 ? `#${count}` : ''), 12)}`;
 }
 
 export interface PartId {

@@ -19,11 +19,29 @@ export interface Manifest extends Versioned {
   results: Field[];
   /** A hash of the inputs, for as long as every run here has had the same ones. */
   soleInputs?: string;
+  /** Absent if rowcall 0.1.0 began the output, whose keys left out variables' values and the order of fields. */
+  keyFormat?: 2;
+  /** Hashes of what those keys left out, as this output first saw it. Entries of 0.1.0 are taken to be of that. */
+  firstSeen?: Record<string, string>;
+  /** A hash of each variable's value in the latest run, to tell the user which one has changed. */
+  lastSeen?: Record<string, string>;
+}
+
+/** Where a source's file is, and how to know it again. A record of rowcall 0.1.0 has only `uri`. */
+export interface SourcePlace {
+  /** On disk it is relative to the output, so that a project folder can be moved. */
+  uri: string;
+  /** On disk: the absolute path with links resolved, so that the output can be moved alone. */
+  path?: string;
+  fileId?: string;
+  /** Stands for the file in the keys of a job with `dedupe` off. It never changes. */
+  origin?: string;
+  /** What stood for the file in the keys of 0.1.0, if that is not `origin`. */
+  oldUri?: string;
 }
 
 /** One source's state. It changes only by conditional write. */
-export interface SourceRecord extends Versioned {
-  uri: string;
+export interface SourceRecord extends Versioned, SourcePlace {
   /** The version whose parts are in the output. It has a tally once it is whole. */
   live?: SourceVersion & { tally?: Tally };
   /** The version being made. Its parts are staged if there is a live one to replace. */
@@ -37,12 +55,19 @@ export interface SourceVersion {
   startedAt: number;
   etag: string;
   fingerprint: string;
+  /** A hash of what the file's path adds to its bytes: its partition values, and the extension that names its format. */
+  fromPath?: string;
   promptVersion: string;
   column: string;
   /** Set when only the first rows were taken. */
   limit?: number;
-  /** Set by `--retry-failed`: the version whose other rows are kept. */
+  /** Set by `--retry-failed`, which buys recorded failures again. */
+  retries?: true;
+  /** Set by `--retry-failed`: the version whose good rows are kept, each with the label of the job that made it. */
   keeps?: string;
+  /** It keeps another job's rows although no row had failed, so a plain run still asks for them under its own job. */
+  provisional?: true;
+  /** Its parts wait under `_rowcall/staged/` until it is whole, because they replace the live version's. */
   staged: boolean;
   rows: number;
   chunks: number;

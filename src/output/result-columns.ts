@@ -1,3 +1,4 @@
+import { canonicalJson } from '../hash.ts';
 import { columnTypeOf, type TypedField } from '../table/column-type.ts';
 import type { RowError, RowMeta, RowResult } from '../table/row-result.ts';
 import type { Field, ValueType } from '../table/value-type.ts';
@@ -57,4 +58,12 @@ export function fromColumns([values = [], statuses = [], errors = [], metas = []
 
 export function addedColumns(results: Field[]): TypedField[] {
   return results.flatMap(resultFields).map(({ name, type }) => ({ name, type: columnTypeOf(type) }));
+}
+
+/** Parts are read by name, so results of such types can share an output. */
+export function isSameButForOrder(a: ValueType, b: ValueType): boolean {
+  const byName = (name: string, member: unknown): unknown =>
+    name === 'struct' ? (member as Field[]).toSorted((one, other) => (one.name < other.name ? -1 : 1)) : member;
+  const sorted = (type: ValueType): string => canonicalJson(JSON.parse(JSON.stringify(type, byName)));
+  return sorted(a) === sorted(b);
 }

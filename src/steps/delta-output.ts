@@ -4,8 +4,8 @@ import { sourceFile } from '../output/layout.ts';
 import type { SourceRecord } from '../output/manifest.ts';
 import { readDocument, writeDocument } from '../stores/documents.ts';
 import type { Context } from '../worker/context.ts';
+import { removeVersion } from './remove-version.ts';
 import type { RunRequest } from './request.ts';
-import { removeVersion } from './source-versions.ts';
 import type { Plan, PlannedSources } from './work-files.ts';
 
 /** Throws unless the output table can be written, and the rows of the `replaced` sources can be taken out of it. */
@@ -33,7 +33,7 @@ export async function commitToDelta(
   const vacate = async (source: string): Promise<void> => {
     const file = sourceFile(request.out, source);
     const record = await readDocument<SourceRecord>(objects, file);
-    if (record) await writeDocument<SourceRecord>(objects, file, { format: 1, uri: record.uri });
+    if (record) await writeDocument<SourceRecord>(objects, file, { ...record, live: undefined, pending: undefined });
     if (record?.pending) await removeVersion(objects, request, source, record.pending);
   };
   await pMap(leaving, vacate, { concurrency: 8 });

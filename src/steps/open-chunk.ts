@@ -1,6 +1,7 @@
-import { type PartId, partFile, partialFile, sourceFile, stagedFile } from '../output/layout.ts';
+import { type PartId, partFile, sourceFile, stagedFile } from '../output/layout.ts';
 import type { SourceRecord, SourceVersion } from '../output/manifest.ts';
 import { fromColumns, resultFields } from '../output/result-columns.ts';
+import { retriesFailures } from '../output/versions.ts';
 import { type Chunk, openChunk, readAdded } from '../parquet/index.ts';
 import { readDocument } from '../stores/documents.ts';
 import type { ObjectStore } from '../stores/object-store.ts';
@@ -9,8 +10,17 @@ import type { Task } from '../tasks/task.ts';
 import type { RowBatch } from '../worker/answer-rows.ts';
 import type { Context } from '../worker/context.ts';
 import { bindRows } from '../worker/row-reader.ts';
+import { keptResults } from './kept-results.ts';
 import type { ChunkPointer, RunRequest } from './request.ts';
-import { type ChunkIndex, chunkFile, indexFile, missingWorkFile, type Plan } from './work-files.ts';
+import {
+  type ChunkIndex,
+  chunkFile,
+  indexFile,
+  missingWorkFile,
+  type Plan,
+  type Repeats,
+  repeatsFile,
+} from './work-files.ts';
 
 export interface OpenChunk {
   chunk: Chunk;
@@ -42,19 +52,21 @@ export async function openPointer(
   if (!index || !stored) throw missingWorkFile(chunkFile(request, pointer));
 
   const chunk = await openChunk(stored.bytes);
-  const reader = await bindRows(job, task, index.columns, index);
-  const known: RowResult[] = [];
-  for (const result of await keptResults(objects, request.out, plan, pointer, version)) {
-    const position = result.meta.row - pointer.firstRow;
-    if (position >= 0 && position < chunk.rowCount) known[position] = result;
-  }
+  const repeats = new Map(
+    index.withRepeats?.includes(pointer.chunk) ? await readRepeats(objects, request, pointer) : [],
+  );
+  const reader = await bindRows(job, task, index.columns, { ...index, repeats, usesOldKeys: plan.usesOldKeys ?? true });
+  const current = { chunk, columns: index.columns.map(({ name }) => name), result: plan.result };
+  const known = version.keeps
+    ? await keptResults(objects, request.out, { ...pointer, version: version.keeps }, current)
+    : [];
   const batch: RowBatch = {
     rows: await chunk.rows(reader.columns),
     reader,
     source: record.uri,
     firstRow: pointer.firstRow,
     promptVersion: plan.promptVersion,
-    retryFailures: request.retryFailed || version.keeps !== undefined,
+    retryFailures: request.retryFailed || retriesFailures(version),
     known,
   };
   return { chunk, batch, version };
@@ -65,18 +77,8 @@ export async function readResults(objects: ObjectStore, uri: string, plan: Plan)
   return stored && fromColumns(await readAdded(stored.bytes, resultFields(plan.result)));
 }
 
-/** Under `--retry-failed`, the rows that did not fail stay as the earlier version made them. */
-async function keptResults(
-  objects: ObjectStore,
-  out: string,
-  plan: Plan,
-  part: PartId,
-  { keeps }: SourceVersion,
-): Promise<RowResult[]> {
-  if (keeps === undefined) return [];
-  const earlier = { ...part, version: keeps };
-  const results =
-    (await readResults(objects, partFile(out, earlier), plan)) ??
-    (await readResults(objects, partialFile(out, earlier), plan));
-  return results?.filter(({ status }) => status !== 'error') ?? [];
+async function readRepeats(objects: ObjectStore, request: RunRequest, part: PartId): Promise<Repeats['repeats']> {
+  const stored = await readDocument<Repeats>(objects, repeatsFile(request, part));
+  if (!stored) throw missingWorkFile(repeatsFile(request, part));
+  return stored.repeats;
 }

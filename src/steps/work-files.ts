@@ -1,6 +1,7 @@
 import pMap from 'p-map';
 import type { HealthSnapshot } from '../endpoint/health.ts';
 import { EnvironmentError } from '../errors.ts';
+import type { Job } from '../job/job.ts';
 import type { PartId } from '../output/layout.ts';
 import type { Tally } from '../output/tally.ts';
 import type { Stats } from '../stats/stats.ts';
@@ -10,6 +11,8 @@ import { joinUri } from '../stores/uri.ts';
 import type { Column } from '../table/columns.ts';
 import type { RowResult } from '../table/row-result.ts';
 import type { Field } from '../table/value-type.ts';
+import type { Repeat } from '../worker/repeats.ts';
+import type { RowSource } from '../worker/row-reader.ts';
 import type { ChunkPointer, RunRequest } from './request.ts';
 
 // The files by which the steps talk to each other. They can all be made again, so they may expire.
@@ -20,6 +23,10 @@ export interface Plan extends Versioned {
   startedAt: number;
   outputId: string;
   promptVersion: string;
+  /** The job that the run began with. Absent, like `usesOldKeys`, from a plan that rowcall 0.1.0 wrote. */
+  job?: JobOutline;
+  /** Whether rows may take the entries that 0.1.0 left under other keys. */
+  usesOldKeys?: boolean;
   tableFormat: 'parquet' | 'delta';
   columns: Column[];
   result: Field;
@@ -32,6 +39,17 @@ export interface Plan extends Versioned {
   before: Tally;
 }
 
+/** Hashes of variables' values, by name. */
+export type Hashes = Record<string, string>;
+
+/** Enough of a job to tell whether a later step still has the same one. */
+export interface JobOutline {
+  version: string;
+  mode: Job['mode'];
+  model: string | undefined;
+  variables: Hashes;
+}
+
 export interface PlannedSources extends Versioned {
   sources: { source: string; version: string }[];
   /** Sources of the output that have left an input table. */
@@ -39,15 +57,18 @@ export interface PlannedSources extends Versioned {
 }
 
 /** How a source was cut into chunks. */
-export interface ChunkIndex extends Versioned {
-  /** The source's absolute URI. */
-  uri: string;
-  /** The Delta table that the source is a file of. */
-  table?: string;
+export interface ChunkIndex extends Versioned, Pick<RowSource, 'uri' | 'table' | 'origin' | 'oldUri'> {
+  /** The chunks that have a file of repeats. */
+  withRepeats?: number[];
   rowCounts: number[];
   columns: Column[];
   complete: boolean;
   cursor?: unknown;
+}
+
+/** The rows of a chunk that make the same request as an earlier row of their source. */
+export interface Repeats extends Versioned {
+  repeats: Repeat[];
 }
 
 /** What has become of one chunk. */
@@ -85,6 +106,8 @@ export const indexFile = (request: RunRequest, version: Version): string =>
   joinUri(versionFolder(request, version), 'index.json');
 export const chunkFile = (request: RunRequest, part: PartId): string =>
   joinUri(versionFolder(request, part), `${part.chunk}.chunk`);
+export const repeatsFile = (request: RunRequest, part: PartId): string =>
+  joinUri(versionFolder(request, part), `${part.chunk}.repeats`);
 export const receiptFile = (request: RunRequest, part: PartId): string =>
   joinUri(versionFolder(request, part), `${part.chunk}.receipt`);
 

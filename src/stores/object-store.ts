@@ -18,6 +18,12 @@ export interface ObjectStore {
   copy(from: string, to: string): Promise<boolean>;
   /** Missing objects are ignored. */
   remove(uris: string[]): Promise<void>;
+  /** The path with its links resolved, as far as it exists. Absent where a store has no links. */
+  realUri?(uri: string): Promise<string>;
+}
+
+export async function realUriOf(objects: ObjectStore, uri: string): Promise<string> {
+  return (await objects.realUri?.(uri)) ?? uri;
 }
 
 export interface ObjectInfo {
@@ -27,6 +33,8 @@ export interface ObjectInfo {
   etag: string;
   /** Milliseconds since the epoch. */
   modifiedAt: number;
+  /** Stays the same when a file on disk is renamed, linked or appended to. Absent where the store cannot tell. */
+  fileId?: string;
 }
 
 /** `etag` is the one that `get` returned. */

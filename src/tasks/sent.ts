@@ -1,6 +1,5 @@
 import type { Job } from '../job/job.ts';
 import { variablesIn } from '../job/template.ts';
-import type { Variables } from './variables.ts';
 
 /**
  * All that a job sends besides its rows' cells and its credentials, and so all that decides an answer.
@@ -18,15 +17,15 @@ export interface Sent {
 }
 
 /** The wire dialect and the mode stay out of `settings`, so that mending an adapter or batching buys nothing again. */
-export function whatIsSent(job: Job, settings: object, variables: Variables): Sent {
+export function whatIsSent(job: Job, settings: object, values: Sent['variables']): Sent {
   const { prompt, system, embed, http } = job;
   const request = http && { method: http.method, url: http.url, headers: http.headers, body: http.body };
   const templates = { prompt, system, embed, request };
-  const names = variablesIn([settings, templates]).filter((name) => variables.isSetting(name));
+  const names = variablesIn([settings, templates]).filter((name) => Object.hasOwn(values, name));
   return {
     settings,
     templates,
-    variables: Object.fromEntries(names.map((name) => [name, variables.atStart(name)])),
+    variables: Object.fromEntries(names.map((name) => [name, values[name] as string])),
     fieldOrder: prompt === undefined ? [] : fieldOrderIn(settings),
   };
 }

@@ -51,7 +51,12 @@ export class Variables {
   /** The `${NAME}`s as they were when the task was made. */
   readonly atStart: Lookup = (name) => this.firstValues.get(name) ?? '';
 
-  isSetting(name: string): boolean {
+  /** The values of the variables that are no credentials. */
+  get settings(): Record<string, string> {
+    return Object.fromEntries([...this.firstValues].filter(([name]) => this.isSetting(name)));
+  }
+
+  private isSetting(name: string): boolean {
     return this.firstValues.has(name) && !this.names.credentials.has(name);
   }
 

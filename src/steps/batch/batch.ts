@@ -4,6 +4,7 @@ import { batchesOfRun } from '../../batch/records.ts';
 import { readDocument } from '../../stores/documents.ts';
 import { type Context, withTask } from '../../worker/context.ts';
 import { batchStateFile, newState, readBatchState, writeBatchState } from '../batch-state.ts';
+import { changedJobCause } from '../changed-job.ts';
 import type { RunRequest, StepResult } from '../request.ts';
 import { addRunNote, pauseRun, readRunNote } from '../run-note.ts';
 import { type Plan, planFile, readChunkList, readPlan } from '../work-files.ts';
@@ -41,7 +42,8 @@ async function pollOnce(context: Context, request: RunRequest, waits: number): P
   return withTask(context, async (task) => {
     const startedAt = clock.now();
     const state = (await readBatchState(objects, request)) ?? newState(startedAt);
-    const result = await advance({ context, task, request, plan, state, startedAt });
+    const changed = changedJobCause(context.job, task.sent, plan);
+    const result = changed ? { pause: changed } : await advance({ context, task, request, plan, state, startedAt });
     if (result === 'done') {
       await objects.remove([batchStateFile(request)]);
       return { status: 'done' };

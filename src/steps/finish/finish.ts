@@ -36,7 +36,7 @@ export async function finish(context: Context, request: RunRequest, failure?: st
     format: 1,
     run: plan?.run ?? request.id,
     job: job.name,
-    model: job.model ?? null,
+    model: (plan?.job ?? job).model ?? null,
     prompt_version: plan?.promptVersion ?? null,
     ...outcome({
       totals,

@@ -3,8 +3,8 @@ import type { SourceRecord, SourceVersion } from '../../output/manifest.ts';
 import type { Tally } from '../../output/tally.ts';
 import { updateDocument } from '../../stores/documents.ts';
 import type { Context } from '../../worker/context.ts';
+import { removeVersion } from '../remove-version.ts';
 import type { RunRequest } from '../request.ts';
-import { removeVersion } from '../source-versions.ts';
 import { forEachChunk, type Plan, partsOf } from '../work-files.ts';
 
 /**
@@ -37,7 +37,7 @@ export async function publish(
     await forEachChunk(id, version.chunks, (part) => objects.copy(stagedFile(out, part), partFile(out, part)));
   }
 
-  const record = await update(({ format, uri }) => ({ format, uri, live: { ...version, tally } }));
+  const record = await update((found) => ({ ...found, live: { ...version, tally }, pending: undefined }));
   if (record?.live?.id !== version.id) return removeVersion(objects, request, source, version);
   await objects.remove(
     partsOf(id, version.chunks).map((part) => (version.staged ? stagedFile : partialFile)(out, part)),

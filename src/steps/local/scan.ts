@@ -4,7 +4,9 @@ import { type Chunk, openChunk } from '../../parquet/index.ts';
 import type { Column } from '../../table/columns.ts';
 import type { Task } from '../../tasks/task.ts';
 import type { Context } from '../../worker/context.ts';
+import { countsRepeats, RepeatCounter } from '../../worker/repeats.ts';
 import type { RowSource } from '../../worker/row-reader.ts';
+import { firstOrigin, rememberedOrigin } from '../origin.ts';
 import { progressOf } from '../progress.ts';
 import { checkLimit } from '../request.ts';
 import { chunksOf } from '../split/split-source.ts';
@@ -41,24 +43,30 @@ export async function* scanInput<Bound>(
   for (const file of await findSources(context.objects, inputs)) {
     if (rows === limit) return;
     const { uri } = file.object;
+    const origin = (await rememberedOrigin(context, file)) ?? (await firstOrigin(context, file));
+    const source = { uri, table: file.table?.root, origin, repeats: new Map<number, number>() };
+    const counter = countsRepeats(context.job, source) ? new RepeatCounter(context.job, task, uri) : undefined;
     const rowsBefore = rows;
     const held: { bytes: Uint8Array; firstRow: number }[] = [];
     let refusal: unknown;
-    for await (const { bytes, rowCount, columns } of chunksOf(context, file, limit && limit - rows)) {
+    for await (const { bytes, rowCount, columns, columnsAreFinal } of chunksOf(context, file, limit && limit - rows)) {
       context.signal?.throwIfAborted();
       held.push({ bytes, firstRow: rows - rowsBefore + 1 });
       rows += rowCount;
       onProgress?.(progressOf('reading', rows));
       let bound: Bound;
       try {
-        void task;
-        bound = await bind(columns, { uri, table: file.table?.root });
+        bound = await bind(columns, source);
       } catch (error) {
-        if (held.length > MAX_HELD_CHUNKS) throw error;
+        if (columnsAreFinal || held.length > MAX_HELD_CHUNKS) throw error;
         refusal = error;
         continue;
       }
-      for (const { bytes, firstRow } of held.splice(0)) yield { uri, chunk: await openChunk(bytes), firstRow, bound };
+      for (const { bytes, firstRow } of held.splice(0)) {
+        const chunk = await openChunk(bytes);
+        for (const repeat of (await counter?.count(chunk, columns, firstRow)) ?? []) source.repeats.set(...repeat);
+        yield { uri, chunk, firstRow, bound };
+      }
     }
     if (held.length > 0) throw refusal;
   }

@@ -1,51 +1,61 @@
-import { resolve } from 'node:path';
+import { dirname } from 'node:path';
 import pMap from 'p-map';
 import { ObjectChangedError } from '../../errors.ts';
 import { findSources } from '../../input/discover.ts';
-import type { SourceFile } from '../../input/rows/source.ts';
-import { parsePartFile, sourceFile, sourceName, sourcesFolder } from '../../output/layout.ts';
+import { parsePartFile, sourceFile } from '../../output/layout.ts';
 import type { SourceRecord } from '../../output/manifest.ts';
 import { readDocument } from '../../stores/documents.ts';
-import { isInside, isS3, nameOf, toUri } from '../../stores/uri.ts';
+import { realUriOf } from '../../stores/object-store.ts';
+import { isInside, toUri } from '../../stores/uri.ts';
 import type { Context } from '../../worker/context.ts';
+import { removeVersion } from '../remove-version.ts';
 import type { RunRequest } from '../request.ts';
-import { removeVersion } from '../source-versions.ts';
+import type { Source } from './identify.ts';
+import { isGone, type KnownSource, knownSources } from './known-sources.ts';
 
 /**
  * The output's sources that have left one of the run's tables, because their rows were deleted or rewritten to other
  * files. A table is a Delta table or another job's output. A file that leaves an ordinary folder keeps its rows.
  */
-export async function findDeparted({ objects }: Context, request: RunRequest, files: SourceFile[]): Promise<string[]> {
+export async function findDeparted({ objects }: Context, request: RunRequest, sources: Source[]): Promise<string[]> {
   const { out } = request;
-  const tables = [...new Set(files.flatMap(({ table }) => (table ? [table.folder] : [])))];
-  const parts = files.filter(({ object }) => parsePartFile(object.uri));
-  const outputs = request.inputs.map(toUri).filter((input) => parts.some(({ object }) => isInside(input, object.uri)));
-  if (request.overwrite || tables.length + outputs.length === 0) return [];
+  const real = (uris: string[]): Promise<string[]> => pMap(new Set(uris), (uri) => realUriOf(objects, uri));
+  const tables = await real(sources.flatMap(({ file }) => file.table?.folder ?? []));
+  const parts = sources.flatMap(({ file, place }) =>
+    file.table ? [] : (parsePartFile(place.path ?? place.uri) ?? []),
+  );
+  if (request.overwrite || tables.length + parts.length === 0) return [];
 
-  const namesOf = (sources: SourceFile[]): Set<string> =>
-    new Set(sources.map(({ object }) => sourceName(out, object.uri)));
-  const present = namesOf(files);
-  const others: string[] = [];
-  for await (const { uri } of objects.list(sourcesFolder(out))) {
-    const source = nameOf(uri).replace(/\.json$/, '');
-    if (!present.has(source)) others.push(source);
-  }
-  const wasInTable = async (source: string): Promise<string[]> => {
-    const uri = (await readDocument<SourceRecord>(objects, sourceFile(out, source)))?.uri;
-    const absolute = uri === undefined || isS3(uri) ? uri : resolve(out, uri);
-    if (absolute === undefined) return [];
-    const folders = parsePartFile(absolute) ? [...tables, ...outputs] : tables;
-    return folders.some((folder) => isInside(folder, absolute)) ? [source] : [];
+  // An origin also finds the former files of a table that has been moved.
+  const wholeTables = sources.filter(({ file: { table } }) => table && table.folder === table.root);
+  const origins = new Set(wholeTables.map(({ place }) => place.origin));
+  const inputs = await real(request.inputs.map(toUri));
+  const outputs = new Set(parts.map(({ uri }) => dirname(uri)));
+  const upstreamSources = new Set(parts.map(({ source }) => source));
+  const hasLeft = async (known: KnownSource): Promise<boolean> => {
+    const isIn = (folders: string[]): boolean =>
+      folders.some((folder) => known.paths.some((path) => isInside(folder, path)));
+    if (isIn(tables) || origins.has(known.record.origin)) return true;
+    // A glob or a list may name only some of an output's parts, so a part has left only if its file is gone.
+    const part = parsePartFile(known.paths[1]);
+    if (!part) return false;
+    const isRelated =
+      upstreamSources.has(part.source) || known.paths.some((path) => outputs.has(dirname(path))) || isIn(inputs);
+    return isRelated && (await isGone(objects, known));
   };
-  const departed = (await pMap(others, wasInTable, { concurrency: 16 })).flat();
+  const others = await knownSources(objects, out, new Set(sources.map(({ name }) => name)));
+  const verdicts = await pMap(others, hasLeft, { concurrency: 16 });
+  const departed = others.filter((_, index) => verdicts[index]);
   if (departed.length === 0) return [];
 
   // A run that saw a later version of the table may have come first, and its sources must not be taken for old ones.
-  const latest = namesOf(await findSources(objects, request.inputs, out));
-  if (departed.some((source) => latest.has(source))) {
+  const seen = new Set(sources.map(({ file }) => file.object.uri));
+  const latest = (await findSources(objects, request.inputs, out)).map(({ object }) => object.uri);
+  const added = new Set(await real(latest.filter((uri) => !seen.has(uri))));
+  if (departed.some(({ paths }) => paths.some((path) => added.has(path)))) {
     throw new ObjectChangedError(`${request.inputs.join(', ')} changed while it was being read.`);
   }
-  return departed;
+  return departed.map(({ name }) => name);
 }
 
 /** In plain Parquet a new part shows at once, so the old rows go first. In Delta they go with a commit, later. */

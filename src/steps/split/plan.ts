@@ -1,5 +1,4 @@
 import pMap from 'p-map';
-import { sourceFile } from '../../output/layout.ts';
 import type { SourceRecord, SourceVersion } from '../../output/manifest.ts';
 import { addTally, emptyTally, reusedTally, type Tally } from '../../output/tally.ts';
 import { DEFAULT_MAX_WORKERS, workersFor } from '../../quota/fleet.ts';
@@ -9,9 +8,9 @@ import { readNote } from '../../stores/notes.ts';
 import type { ObjectStore } from '../../stores/object-store.ts';
 import type { Task } from '../../tasks/task.ts';
 import type { Context } from '../../worker/context.ts';
+import { outlineOf } from '../changed-job.ts';
 import { targetFile } from '../open-chunk.ts';
 import type { ChunkPointer, RunRequest } from '../request.ts';
-import { type Intent, registerVersion } from '../source-versions.ts';
 import {
   type ChunkIndex,
   chunkListFile,
@@ -23,10 +22,11 @@ import {
   receiptFile,
   sourcesFile,
 } from '../work-files.ts';
+import { type Choice, registerVersion } from './register.ts';
 
 /** A source that is ready for the run. One that is current has no index. */
 export interface Prepared {
-  intent: Intent;
+  choice: Choice;
   index: ChunkIndex | undefined;
   rows: number;
 }
@@ -40,15 +40,16 @@ export async function writePlan(
   {
     outputId,
     promptVersion,
+    usesOldKeys,
     columns,
     result,
     departed,
-  }: Pick<Plan, 'outputId' | 'promptVersion' | 'columns' | 'result'> & Pick<PlannedSources, 'departed'>,
+  }: Pick<Plan, 'outputId' | 'promptVersion' | 'usesOldKeys' | 'columns' | 'result'> & Pick<PlannedSources, 'departed'>,
 ): Promise<Plan> {
   const { job, objects, quota, clock } = context;
-  const proposed = (await unfinishedRun(objects, request, prepared)) ?? { run: request.id, startedAt: clock.now() };
-  const register = async ({ intent, index, rows }: Prepared): Promise<SourceRecord> =>
-    registerVersion(context, request, intent, { ...proposed, rows, chunks: index?.rowCounts.length ?? 0 });
+  const proposed = unfinishedRun(prepared) ?? { run: request.id, startedAt: clock.now() };
+  const register = async ({ choice, index, rows }: Prepared): Promise<SourceRecord> =>
+    registerVersion(context, request, choice, { ...proposed, rows, chunks: index?.rowCounts.length ?? 0 });
   const records = await pMap(prepared, register, { concurrency: 16 });
   // A twin that started at the same moment may have registered first, and then both are one run.
   const { run, startedAt } = records.find(({ pending }) => pending)?.pending ?? proposed;
@@ -58,12 +59,13 @@ export async function writePlan(
   let pointers: ChunkPointer[] = [];
   let rows = 0;
   for (const [position, { live, pending }] of records.entries()) {
-    const { intent, index } = prepared[position] as Prepared;
+    const { choice, index } = prepared[position] as Prepared;
+    const source = choice.source.name;
     const version = (pending ?? live) as SourceVersion;
-    sources.push({ source: intent.source, version: version.id });
+    sources.push({ source, version: version.id });
     rows += version.rows;
     if (pending && index)
-      pointers = pointers.concat(await chunksLeft(objects, request, intent.source, pending, index, before));
+      pointers = pointers.concat(await chunksLeft(objects, request, source, pending, index, before));
     else if (live?.tally) addTally(before, live.run === run ? live.tally : reusedTally(live.tally));
   }
 
@@ -78,6 +80,8 @@ export async function writePlan(
     startedAt,
     outputId,
     promptVersion,
+    job: outlineOf(job, task.sent, outputId),
+    usesOldKeys,
     tableFormat: job.format,
     columns,
     result,
@@ -96,13 +100,10 @@ export async function writePlan(
   return plan;
 }
 
-async function unfinishedRun(
-  objects: ObjectStore,
-  { out }: RunRequest,
-  prepared: Prepared[],
-): Promise<Pick<Plan, 'run' | 'startedAt'> | undefined> {
-  const resumed = prepared.find(({ intent }) => intent.resumes)?.intent;
-  const pending = resumed && (await readDocument<SourceRecord>(objects, sourceFile(out, resumed.source)))?.pending;
+function unfinishedRun(prepared: Prepared[]): Pick<Plan, 'run' | 'startedAt'> | undefined {
+  const [pending] = prepared.flatMap(({ choice: { decision } }) =>
+    decision.action === 'resume' ? decision.pending : [],
+  );
   return pending && { run: pending.run, startedAt: pending.startedAt };
 }
 

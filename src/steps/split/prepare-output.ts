@@ -4,7 +4,7 @@ import { InvalidInputError } from '../../errors.ts';
 import { canonicalJson, digest } from '../../hash.ts';
 import { manifestFile, sourcesFolder, sourceUri, spendFile, stagedFolder } from '../../output/layout.ts';
 import { listParts, type Manifest } from '../../output/manifest.ts';
-import { resultFields } from '../../output/result-columns.ts';
+import { isSameButForOrder, resultFields } from '../../output/result-columns.ts';
 import { readDocument, updateDocument } from '../../stores/documents.ts';
 import { updateNote } from '../../stores/notes.ts';
 import { toUri } from '../../stores/uri.ts';
@@ -12,7 +12,6 @@ import { type Column, mergeColumns, settleColumns } from '../../table/columns.ts
 import type { Field } from '../../table/value-type.ts';
 import type { Context } from '../../worker/context.ts';
 import type { RunRequest } from '../request.ts';
-import type { Intent } from '../source-versions.ts';
 import { removeFolder } from '../work-files.ts';
 
 export interface SourceColumns {
@@ -36,6 +35,7 @@ export async function openOutput({ job, objects }: Context, { out, overwrite }: 
     tableFormat: job.format,
     columns: [],
     results: [],
+    keyFormat: 2,
   });
   return updateDocument<Manifest>(objects, manifestFile(out), (manifest) => manifest ?? fresh());
 }
@@ -55,7 +55,7 @@ export async function settleSchema(
   context: Context,
   request: RunRequest,
   result: Field,
-  sources: (SourceColumns & Pick<Intent, 'source' | 'completesSample'>)[],
+  sources: (SourceColumns & { source: string; completesSample: boolean })[],
 ): Promise<Manifest> {
   const { job, objects } = context;
   const { out } = request;
@@ -71,11 +71,9 @@ export async function settleSchema(
       );
     }
     const others = manifest.results.filter(({ name }) => name !== result.name);
-    if (
-      manifest.results.some(
-        ({ name, type }) => name === result.name && canonicalJson(type) !== canonicalJson(result.type),
-      )
-    ) {
+    // The fields keep the order that they have in the output, so that all its parts have one schema.
+    const known = manifest.results.find(({ name }) => name === result.name) ?? result;
+    if (!isSameButForOrder(known.type, result.type)) {
       throw new InvalidInputError(
         `The column "${result.name}" in ${out} has another type than this job's result. ${overwrite}`,
       );
@@ -85,7 +83,7 @@ export async function settleSchema(
       manifest.columns,
     );
     for (const field of [...others, result]) refuseNameClash(field, { uri: `The output ${out}`, columns });
-    const results = [...others, result];
+    const results = [...others, known];
     const soleInputs = manifest.results.length === 0 || manifest.soleInputs === inputs ? inputs : undefined;
     return { ...manifest, columns: settleColumns(delta?.fitUnion(columns, results) ?? columns), results, soleInputs };
   };
@@ -127,7 +125,11 @@ export async function restoreSpend(context: Context, out: string, outputId: stri
 async function emptyOutput(context: Context, out: string, { tableFormat }: Manifest): Promise<void> {
   const { job, objects } = context;
   if (tableFormat === 'delta') await (await import('../../output/delta-table.ts')).emptyTable(context, out, job.format);
+  const removeParts = async (): Promise<void> => objects.remove((await listParts(objects, out)).map(({ uri }) => uri));
+  // Parts go before their records, since a kill in between must not leave parts that no later run knows to replace.
+  await removeParts();
   await removeFolder(objects, sourcesFolder(out));
   await removeFolder(objects, stagedFolder(out));
-  await objects.remove((await listParts(objects, out)).map(({ uri }) => uri));
+  // Another run's workers may have written more before they could see that their records were gone.
+  await removeParts();
 }

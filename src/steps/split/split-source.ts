@@ -4,16 +4,23 @@ import type { SourceFile, SplitChunk } from '../../input/rows/source.ts';
 import type { Job } from '../../job/job.ts';
 import { placeholdersOf } from '../../job/template.ts';
 import type { PartId } from '../../output/layout.ts';
+import type { SourcePlace } from '../../output/manifest.ts';
+import { openChunk } from '../../parquet/index.ts';
 import { readDocument, writeDocument } from '../../stores/documents.ts';
 import type { Column } from '../../table/columns.ts';
+import type { Task } from '../../tasks/task.ts';
 import type { Context } from '../../worker/context.ts';
+import { countsRepeats, RepeatCounter } from '../../worker/repeats.ts';
+import { MAX_COUNTED_ROWS } from '../../worker/row-reader.ts';
 import type { RunRequest } from '../request.ts';
-import { type ChunkIndex, chunkFile, indexFile } from '../work-files.ts';
+import { type ChunkIndex, chunkFile, indexFile, missingWorkFile, type Repeats, repeatsFile } from '../work-files.ts';
 
 const MAX_CHUNK_BYTES = 16 * 1024 * 1024;
 const SAVE_EVERY_MS = 30_000;
 /** About 100,000 rows. A key of JSON may first appear later still, but a typo is likelier. */
 const CHUNKS_BEFORE_DOUBT = 24;
+const BY_NUMBER =
+  'past its first million, rows are told apart by their number, so inserting or deleting a row would send later ones again. Name a column in id.';
 const READING_ON = 'Reading on, in case a later row has it.';
 
 /** Small chunks spread a small file over several workers; large ones keep a huge file's parts few. */
@@ -43,6 +50,8 @@ export function chunksOf(
 
 export interface SplitTarget extends Pick<PartId, 'source' | 'version'> {
   file: SourceFile;
+  place: SourcePlace;
+  task: Task;
   limit?: number;
   mustStop(): boolean;
   /** Throws if the job cannot work on these columns. */
@@ -84,5 +93,38 @@ export async function splitSource(context: Context, request: RunRequest, target:
     await save();
   }
   if (index.rowCounts.length > 0) await target.checkColumns(index.columns);
+  if (!job.dedupe && index.origin === undefined) {
+    const { origin, oldUri = origin } = target.place;
+    if (countsRepeats(job, index)) index.withRepeats = await writeRepeats(context, request, target, index);
+    Object.assign(index, { origin, oldUri });
+    await save();
+  }
   return index;
+}
+
+/** Notes the rows that repeat an earlier row's request, which a worker cannot see from its chunk. Returns their chunks. */
+async function writeRepeats(
+  { job, objects, warn }: Context,
+  request: RunRequest,
+  target: SplitTarget,
+  { uri, columns, rowCounts }: ChunkIndex,
+): Promise<number[]> {
+  const counter = new RepeatCounter(job, target.task, uri);
+  const withRepeats: number[] = [];
+  let firstRow = 1;
+  for (const [chunk, rowCount] of rowCounts.entries()) {
+    if (firstRow > MAX_COUNTED_ROWS) {
+      if (job.id === undefined && target.task.writes) warn(`${uri}: ${BY_NUMBER}`);
+      break;
+    }
+    const part = { ...target, chunk };
+    const stored = await objects.get(chunkFile(request, part));
+    if (!stored) throw missingWorkFile(chunkFile(request, part));
+    const repeats = await counter.count(await openChunk(stored.bytes), columns, firstRow);
+    firstRow += rowCount;
+    if (repeats.length === 0) continue;
+    await writeDocument<Repeats>(objects, repeatsFile(request, part), { format: 1, repeats });
+    withRepeats.push(chunk);
+  }
+  return withRepeats;
 }

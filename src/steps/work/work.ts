@@ -4,6 +4,7 @@ import { leaveSeat, SEAT_MS, takeSeat } from '../../quota/seats.ts';
 import type { RowResult } from '../../table/row-result.ts';
 import { type Context, withTask } from '../../worker/context.ts';
 import { type Worker, withWorker } from '../../worker/worker.ts';
+import { changedJobCause } from '../changed-job.ts';
 import type { ChunkPointer, RunRequest, StepResult } from '../request.ts';
 import { advanceRunNote, markAnswered, pauseRun, readRunNote } from '../run-note.ts';
 import { type Plan, readPlan } from '../work-files.ts';
@@ -69,6 +70,8 @@ export async function workChunks(
     withWorker(context, task, options, async (worker) => {
       const { health, backlog } = worker.endpoint;
       health.answeredBefore = plan.before.ok > 0;
+      const changed = changedJobCause(context.job, task.sent, plan);
+      if (changed) worker.stop.pause(changed);
       const open = new Set<Promise<void>>();
       for (const pointer of pointers) {
         if (open.size >= MAX_OPEN_CHUNKS) await backlog.blocked(Promise.race(open));

@@ -1,7 +1,7 @@
 import { createHash, randomUUID } from 'node:crypto';
 import { type BigIntStats, constants, existsSync } from 'node:fs';
 import { copyFile, link, mkdir, open, readdir, readFile, realpath, rename, rm, rmdir, stat } from 'node:fs/promises';
-import { dirname, join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { codeOf, EnvironmentError, ObjectChangedError } from '../../errors.ts';
 import type { ObjectInfo, ObjectStore, PutCondition } from '../object-store.ts';
 import { withFileLock } from './file-lock.ts';
@@ -112,6 +112,11 @@ export class FileStore implements ObjectStore {
     });
   }
 
+  async realUri(uri: string): Promise<string> {
+    const real = await realpath(uri).catch(() => undefined);
+    return real ?? (dirname(uri) === uri ? uri : join(await this.realUri(dirname(uri)), basename(uri)));
+  }
+
   async remove(uris: string[]): Promise<void> {
     for (const uri of uris) await rm(uri, { force: true }).catch(explain('remove', uri));
     // As on S3, a folder goes with its last file.
@@ -136,7 +141,9 @@ async function viaDraft(uri: string, write: (draft: string) => Promise<boolean>,
 
 function describe(uri: string, stats: BigIntStats): ObjectInfo {
   const etag = `${stats.size}-${stats.mtimeNs}-${stats.ctimeNs}`;
-  return { uri, size: Number(stats.size), etag, modifiedAt: Number(stats.mtimeMs) };
+  // The number of a deleted file is soon given to a new one, so only its time of birth makes it an identity.
+  const fileId = stats.ino > 0n && stats.birthtimeNs > 0n ? `${stats.ino}-${stats.birthtimeNs}` : undefined;
+  return { uri, size: Number(stats.size), etag, modifiedAt: Number(stats.mtimeMs), fileId };
 }
 
 function ifMissing(uri: string): (error: unknown) => undefined {

@@ -41,6 +41,10 @@ export class RoutedStore implements ObjectStore {
     if (uris[0] !== undefined) await (await this.#storeOf(uris[0])).remove(uris);
   }
 
+  async realUri(uri: string): Promise<string> {
+    return isS3(uri) ? uri : this.#files.realUri(uri);
+  }
+
   #storeOf(uri: string): ObjectStore | Promise<ObjectStore> {
     if (!isS3(uri)) return this.#files;
     this.#s3 ??= import('../aws/s3.ts').then(({ S3Store }) => new S3Store());

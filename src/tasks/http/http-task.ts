@@ -73,7 +73,7 @@ export async function httpTask(
   };
 
   return {
-    sent: whatIsSent(job, { kind: 'http', method: template.method, schema: schema?.json ?? null }, variables),
+    sent: whatIsSent(job, { kind: 'http', method: template.method, schema: schema?.json ?? null }, variables.settings),
     writes: !mayRepeat,
     resultType: schema?.resultType ?? 'text',
     quotaName: template.origin,

@@ -87,7 +87,11 @@ export class ModelTask implements Task {
     this.variables = variables;
 
     // Replicas answer alike, so only the first is part of the keys.
-    this.sent = whatIsSent(job, { provider: providerName, endpoint: baseUrls[0], model, ...codec.settings }, variables);
+    this.sent = whatIsSent(
+      job,
+      { provider: providerName, endpoint: baseUrls[0], model, ...codec.settings },
+      variables.settings,
+    );
     this.resultType = codec.resultType;
     this.quotaName = `${baseUrls[0]} ${model}`;
     this.tokenRule = provider.tokenRule;

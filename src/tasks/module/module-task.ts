@@ -56,7 +56,11 @@ export async function moduleTask(job: Job, path: string, environment: TaskEnviro
   };
 
   return {
-    sent: whatIsSent(job, { kind: 'module', code: code.hash, params, schema: schema?.json ?? null }, variables),
+    sent: whatIsSent(
+      job,
+      { kind: 'module', code: code.hash, params, schema: schema?.json ?? null },
+      variables.settings,
+    ),
     resultType: schema?.resultType ?? 'text',
     quotaName: `module ${job.name}`,
     tokenRule: 'used',

@@ -1,0 +1,98 @@
+import { digest } from '../hash.ts';
+import type { SourceRecord, SourceVersion } from './manifest.ts';
+
+/** Part of each version's id. Raise it when chunks would be cut elsewhere, so that a resume does not mix the two. */
+const CHUNKING_VERSION = 1;
+
+/** The input file as it is now. */
+export interface FileState extends Pick<SourceVersion, 'etag' | 'fingerprint' | 'fromPath'> {
+  /** A version of this source that has lost some of its parts. */
+  damaged?: string;
+}
+
+export type JobState = Pick<SourceVersion, 'promptVersion' | 'column'>;
+
+export interface Flags {
+  /** The manifest's, which is new after `--overwrite`. */
+  generation: string;
+  limit?: number;
+  retryFailed?: boolean;
+  /** Whether any source of the run has failed or unfinished rows. */
+  hasFailures?: boolean;
+}
+
+/** A version before it is known which run makes it, and how many rows it has. */
+export type NewVersion = Omit<SourceVersion, 'run' | 'startedAt' | 'rows' | 'chunks'>;
+
+/** `live` and `pending` are the source's next record. The parts of a `dropped` version have to be removed first. */
+export type Decision = { dropped?: SourceVersion } & (
+  | { action: 'nothing'; live: NonNullable<SourceRecord['live']>; pending?: undefined }
+  | { action: 'resume'; live: SourceRecord['live']; pending: SourceVersion }
+  | { action: 'make'; live: SourceRecord['live']; pending: NewVersion }
+);
+
+/** Decides what a run does with one source. The steps carry this out, and decide nothing about versions themselves. */
+export function decideVersion(
+  { live, pending }: Pick<SourceRecord, 'live' | 'pending'>,
+  file: FileState,
+  job: JobState,
+  flags: Flags,
+): Decision {
+  const { limit, retryFailed } = flags;
+  const isOfFile = (version: SourceVersion): boolean =>
+    version.fingerprint === file.fingerprint && (version.fromPath ?? file.fromPath) === file.fromPath;
+  const isAsked = (version: SourceVersion): boolean =>
+    isOfFile(version) && version.promptVersion === job.promptVersion && (retryFailed || !version.provisional);
+
+  // A plain run's finished parts may hold failed rows, so `--retry-failed` cannot simply take it up.
+  if (pending && isAsked(pending) && pending.limit === limit && (!retryFailed || retriesFailures(pending))) {
+    return { action: 'resume', live, pending };
+  }
+
+  const isWhole = live?.tally && live.id !== file.damaged;
+  if (isWhole && isAsked(live) && covers(live, limit) && !(retryFailed && live.tally?.error)) {
+    return { action: 'nothing', live: { ...live, etag: file.etag, fromPath: file.fromPath }, dropped: pending };
+  }
+
+  // A first version shows its parts as they finish, so its rows can be kept although it was never whole.
+  const shown = live ?? (pending?.staged ? undefined : pending);
+  // Someone has begun to replace the shown rows with another job's. That is to be finished, not undone.
+  const isBeingReplaced = pending?.staged && pending.keeps === undefined && shown?.promptVersion !== job.promptVersion;
+  const kept =
+    retryFailed && shown && isOfFile(shown) && shown.column === job.column && !isBeingReplaced ? shown : undefined;
+  // A retry that took fewer rows than the version it replaces would drop answers.
+  const taken = kept && live?.tally && (live.limit ?? Infinity) > (limit ?? Infinity) ? live.limit : limit;
+
+  const { etag, fingerprint, fromPath } = file;
+  const makings = [CHUNKING_VERSION, flags.generation, fingerprint, fromPath, job.promptVersion, taken, live?.id];
+  const isProvisional = kept && (kept.promptVersion === job.promptVersion ? kept.provisional : !flags.hasFailures);
+  const next: NewVersion = {
+    id: digest(JSON.stringify([...makings, kept?.id, retryFailed === true]), 12),
+    etag,
+    fingerprint,
+    fromPath,
+    ...job,
+    limit: taken,
+    keeps: kept?.id,
+    retries: retryFailed || undefined,
+    provisional: isProvisional || undefined,
+    staged: (live ?? kept) !== undefined,
+  };
+  if (pending?.id === next.id) return { action: 'resume', live, pending };
+  return { action: 'make', live: live ?? kept, pending: next, dropped: pending === kept ? undefined : pending };
+}
+
+/** Whether the version buys recorded failures again. rowcall 0.1.0 marked that only with `keeps`. */
+export function retriesFailures({ retries, keeps }: NewVersion): boolean {
+  return retries === true || keeps !== undefined;
+}
+
+/** Whether the record shows any row that `--retry-failed` could be meant for. */
+export function hasFailures({ live, pending }: Pick<SourceRecord, 'live' | 'pending'>): boolean {
+  return (pending !== undefined && !pending.provisional) || (live !== undefined && live.tally?.error !== 0);
+}
+
+/** Whether the version has all the rows that a run with this limit asks for. */
+function covers(version: SourceVersion, limit: number | undefined): boolean {
+  return version.limit === undefined || version.rows < version.limit || version.limit >= (limit ?? Infinity);
+}

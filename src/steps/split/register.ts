@@ -1,0 +1,97 @@
+import { extname } from 'node:path';
+import { ObjectChangedError } from '../../errors.ts';
+import { canonicalJson, digest } from '../../hash.ts';
+import { partFile, sourceFile } from '../../output/layout.ts';
+import type { SourceRecord, SourceVersion } from '../../output/manifest.ts';
+import { type Decision, decideVersion, type FileState, type Flags, type JobState } from '../../output/versions.ts';
+import { updateDocument } from '../../stores/documents.ts';
+import type { Context } from '../../worker/context.ts';
+import { removeVersion } from '../remove-version.ts';
+import type { RunRequest } from '../request.ts';
+import { forEachChunk, removeFolder, versionFolder } from '../work-files.ts';
+import type { Source } from './identify.ts';
+
+/** A decision about a source, with what it was based on, so that it can be taken again if the record changes. */
+export interface Choice {
+  source: Source;
+  basis: [FileState, JobState, Flags];
+  decision: Decision;
+}
+
+/** Looks at the file and its parts, and decides what to do with the source. It writes nothing. */
+export async function chooseVersion(
+  { objects, warn }: Context,
+  { out }: RunRequest,
+  source: Source,
+  job: JobState,
+  flags: Flags,
+): Promise<Choice> {
+  const { object, partition } = source.file;
+  const { live, pending } = source.record ?? {};
+  const known = [live, pending].find((version) => version?.etag === object.etag);
+  const file: FileState = {
+    etag: object.etag,
+    fingerprint: known?.fingerprint ?? (await objects.fingerprint(object)),
+    fromPath: digest(canonicalJson([partition, extname(object.uri).toLowerCase()]), 8),
+  };
+
+  let decision = decideVersion({ live, pending }, file, job, flags);
+  if (decision.action === 'nothing') {
+    const { id, chunks } = decision.live;
+    const parts = await forEachChunk({ source: source.name, version: id }, chunks, (part) =>
+      objects.stat(partFile(out, part)),
+    );
+    if (parts.includes(undefined)) file.damaged = id;
+    decision = decideVersion({ live, pending }, file, job, flags);
+  }
+
+  const limit = decision.action === 'make' ? decision.pending.limit : undefined;
+  if (live && live.limit === undefined && live.rows > (limit ?? Infinity)) {
+    const remedy = 'The earlier answers stay in the ledger. To keep both, try a change under another --out.';
+    warn(`${object.uri}: --limit leaves only its first ${limit} rows in the output. ${remedy}`);
+  }
+  return { source, basis: [file, job, flags], decision };
+}
+
+/** Stores the choice as the source's record, by conditional write. Returns the record as it then is. */
+export async function registerVersion(
+  { objects }: Context,
+  request: RunRequest,
+  { source, basis, decision: chosen }: Choice,
+  made: Pick<SourceVersion, 'run' | 'startedAt' | 'rows' | 'chunks'>,
+): Promise<SourceRecord> {
+  const { name, file, place } = source;
+  let dropped: SourceVersion | undefined;
+
+  const record = await updateDocument<SourceRecord>(objects, sourceFile(request.out, name), async (stored) => {
+    // Another run may have changed the record since the choice was made, or even have made the chosen version.
+    const isMade = stored?.live?.tally && !stored.pending && stored.live.id === chosen.pending?.id;
+    if (stored && isMade) return stored;
+    const decision = decideVersion(stored ?? {}, ...basis);
+    const { action, live, pending } = decision;
+    const next: SourceRecord = {
+      format: 1,
+      ...place,
+      live,
+      pending: action === 'make' ? { ...pending, ...made } : pending,
+    };
+    dropped = decision.dropped;
+    if (stored && canonicalJson(next) === canonicalJson(stored)) return stored;
+
+    // Check the file again after reading its record. If it is unchanged now, a run with newer bytes will write after
+    // us, and win. A version other than the chosen one has no chunks, so `split` has to start over for that too.
+    const isOther = pending !== undefined && pending.id !== chosen.pending?.id;
+    if (isOther || (await objects.stat(file.object.uri))?.etag !== file.object.etag) {
+      throw new ObjectChangedError(`${file.object.uri} changed while it was being read.`);
+    }
+    if (dropped) await removeVersion(objects, request, name, dropped);
+    return next;
+  });
+
+  if (dropped) {
+    // Its workers may have written more parts before they could see that it was dropped.
+    await removeVersion(objects, request, name, dropped);
+    await removeFolder(objects, versionFolder(request, { source: name, version: dropped.id }));
+  }
+  return record;
+}
