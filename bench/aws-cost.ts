@@ -123,7 +123,7 @@ function counting(objects: ObjectStore, counts: Counts): ObjectStore {
     get(target, method: keyof ObjectStore) {
       if (['put', 'copy', 'list'].includes(method)) counts.s3Writes++;
       if (['get', 'stat', 'read'].includes(method)) counts.s3Reads++;
-      return target[method].bind(target);
+      return target[method]?.bind(target);
     },
   });
 }

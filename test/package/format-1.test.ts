@@ -15,8 +15,8 @@ const MESSAGES = [
   'skip this',
   '残高を教えてください',
 ];
-const ANSWERS =
-  'id, message, response, response_status, response_error, response_meta.key, response_meta.prompt_version';
+const ANSWERS = 'id, message, response, response_status, response_error';
+const KEYS = 'response_meta.key, response_meta.prompt_version';
 
 const md5 = (text) => createHash('md5').update(text).digest();
 const synthetic = (prompt) => `synthetic ${md5(prompt).toString('hex').slice(0, 12)}`;
@@ -75,7 +75,7 @@ describe.each(Object.keys(OUTPUTS))('the %s output of format 1', (name) => {
     expect(existsSync(join(old, '_delta_log/00000000000000000001.json'))).toBe(false);
   });
 
-  test('is made again from the old ledger alone, under the same keys', async () => {
+  test('is made again from the old ledger alone', async () => {
     const { old, fresh, runInto } = oldProject(name);
     expect(await runInto(fresh)).toMatchObject({
       status: 'finished',
@@ -84,6 +84,8 @@ describe.each(Object.keys(OUTPUTS))('the %s output of format 1', (name) => {
       cached: name === 'text' ? 5 : 6,
     });
     expect(await readOutput(fresh, ANSWERS)).toEqual(await readOutput(old, ANSWERS));
+    // Only a schema of several fields has new keys, because they now hold the fields' order.
+    if (name !== 'struct') expect(await readOutput(fresh, KEYS)).toEqual(await readOutput(old, KEYS));
   });
 });
 
