@@ -1,6 +1,6 @@
 import { backoffMs } from './backoff.ts';
 import { type Failure, isRejection } from './failure.ts';
-import type { Health, Sending } from './health.ts';
+import { BEFORE_INVOCATION, type Health, type Sending } from './health.ts';
 
 /** While the endpoint is down, rows keep trying at about this interval, so that its return is noticed soon. */
 const OUTAGE_BACKOFF_MS = 8000;
@@ -15,6 +15,7 @@ export class FailureHistory {
   readonly #maxAttempts: number;
   #failedAt = -Infinity;
   #attempts = 0;
+  /** Including those that an outage has given back. */
   #allAttempts = 0;
   #throttled: { since: number; count: number; totalsThen: Health['totals'] } | undefined;
   #lastTryFor: Failure['kind'] | undefined;
@@ -24,6 +25,7 @@ export class FailureHistory {
   latest: Failure;
   /** Whether the latest call was the row's last try, made after the evidence had pointed to the row. */
   wasLastTry = false;
+  /** How many 429s it has had. */
   throttles = 0;
 
   constructor(health: Health, maxAttempts: number, failure: Failure, first: Sending) {
@@ -79,8 +81,9 @@ export class FailureHistory {
     const { kind } = this.latest;
     if (isRejection(kind)) return true;
     if (kind !== 'transient') return this.wasLastTry && this.hasOneTryLeft(now);
-    const mayEndUntried = this.#maxAttempts === 1 || this.last.sequence === 0;
-    return this.attempts >= this.#maxAttempts && (this.wasLastTry || mayEndUntried);
+    // With one attempt no last try is held back, and one that an earlier invocation made is not remembered.
+    const needsNoLastTry = this.#maxAttempts === 1 || this.last.sequence === BEFORE_INVOCATION;
+    return this.attempts >= this.#maxAttempts && (this.wasLastTry || needsNoLastTry);
   }
 
   waitMs(random: () => number): number {

@@ -8,6 +8,9 @@ const UNPROVEN_LIMIT_MS = 4000;
 const THROTTLED_LIMIT_MS = 5 * 60_000;
 const ROWS_FOR_OUTAGE = 5;
 
+/** The `sequence` of a call that an earlier invocation sent. This worker's own begin at 1. */
+export const BEFORE_INVOCATION = 0;
+
 /** A call's place in the order in which this worker sent them. */
 export interface Sending {
   sequence: number;
@@ -25,7 +28,7 @@ export interface HealthSnapshot {
 /** The record of one endpoint's answers and failures, from which the evidence for `whoseFault` is read. */
 export class Health {
   #sent = 0;
-  #lastAnswered: Sending = { sequence: 0, at: -Infinity };
+  #lastAnswered: Sending = { sequence: BEFORE_INVOCATION, at: -Infinity };
   /** When the latest call was sent that another worker of this run had answered. */
   #answeredElsewhereAt = -Infinity;
   /** The first failed call of each row that no later call's answer has followed, by what the failure looks like. */

@@ -9,7 +9,7 @@ import type { Endpoint } from './endpoint.ts';
 import { type Failure, failureIn, isRejection, wasServed } from './failure.ts';
 import { FailureHistory } from './failure-history.ts';
 import type { FailedRow, Verdict } from './fault-finder.ts';
-import type { Sending } from './health.ts';
+import { BEFORE_INVOCATION, type Sending } from './health.ts';
 import type { Exchange } from './sender.ts';
 
 /** The last reply to a group of rows, with what all its attempts came to. */
@@ -149,12 +149,15 @@ export class RetriedCall {
     return this.#history;
   }
 
-  /** Those failures came before every call of this invocation. Answers had followed them, unless all was failing. */
+  /** Rebuilds the failures of an earlier invocation, which came before every call of this one. */
   #earlierHistory(): FailureHistory {
     const { job, clock, health } = this.#endpoint;
     const at = clock.now();
-    this.#history = new FailureHistory(health, job.retry.attempts, CUT_OFF, { sequence: health.isDown ? 0 : -1, at });
-    this.#history.add(CUT_OFF, { sequence: 0, at }, at, this.#options.earlierAttempts);
+    // Unless that invocation ended with every call failing, an answer had followed the row's first failure.
+    const first = { sequence: health.isDown ? BEFORE_INVOCATION : BEFORE_INVOCATION - 1, at };
+    this.#history = new FailureHistory(health, job.retry.attempts, CUT_OFF, first);
+    if (health.isDown) health.failed(CUT_OFF, first, at);
+    this.#history.add(CUT_OFF, { sequence: BEFORE_INVOCATION, at }, at, this.#options.earlierAttempts);
     return this.#history;
   }
 

@@ -1,13 +1,16 @@
 import { setMaxListeners } from 'node:events';
 
 export type StopReason =
+  /** The Lambda function is near its time limit, and the next invocation goes on at once. */
   | { status: 'more' }
+  /** Nothing can be sent before `until`, and a Lambda function is billed while it waits. */
   | { status: 'wait'; until: number }
   | { status: 'interrupted' }
   | { status: 'paused'; cause: string }
   | { status: 'failed'; error: unknown };
 
-const GRAVITY: StopReason['status'][] = ['more', 'wait', 'interrupted', 'paused', 'failed'];
+/** From the least severe to the most. */
+const SEVERITY: StopReason['status'][] = ['more', 'wait', 'interrupted', 'paused', 'failed'];
 
 /** Why a worker sends no more calls. Those in flight are paid for, so they still finish and are recorded. */
 export class Stop {
@@ -16,13 +19,13 @@ export class Stop {
   reason: StopReason | undefined;
 
   constructor() {
-    // Every row that waits for a retry listens.
+    // Every row that waits for a retry listens to the signal, which would set off Node's warning of a leak.
     setMaxListeners(0, this.signal);
   }
 
-  /** The gravest reason stands, and among equals the first. */
+  /** Keeps the most severe reason, and among equals the first. */
   request(reason: StopReason): void {
-    if (!this.reason || GRAVITY.indexOf(reason.status) > GRAVITY.indexOf(this.reason.status)) this.reason = reason;
+    if (!this.reason || SEVERITY.indexOf(reason.status) > SEVERITY.indexOf(this.reason.status)) this.reason = reason;
     this.#controller.abort();
   }
 

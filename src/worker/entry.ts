@@ -1,13 +1,13 @@
 import { parseDocument, type Versioned } from '../stores/documents.ts';
 import type { RowError } from '../table/row-result.ts';
 
-/** The outcome of one key: an answer, or a failure. The ledger holds answers and those failures that were billed. */
+/** What became of one key: an answer, or a failure. The ledger holds answers and those failures that were billed. */
 export interface Entry extends Versioned {
   value?: unknown;
   error?: RowError;
-  /** A failure in a batch that cost nothing. It is recorded only so that its run's map can write it. */
+  /** A failure in a batch that cost nothing. It is recorded only so that its run's work step can write it to the output. */
   unbilled?: true;
-  /** The run and the row that paid. That row shows the cost, even when it is written after a crash. */
+  /** The run, and the row (`source:number`), for which the call was made. Only that row shows the cost. */
   run: string;
   payer: string;
   answeredAt: number;
@@ -20,7 +20,7 @@ export interface Entry extends Versioned {
   latencyMs: number | null;
 }
 
-/** Whether `run` buys the key again although it has this entry. */
+/** Whether `run` sends the request again although the ledger has this entry for it. */
 export function isWorthRetrying(entry: Entry, run: string, retryFailure: boolean): boolean {
   return entry.error !== undefined && entry.run !== run && (retryFailure || entry.unbilled === true);
 }

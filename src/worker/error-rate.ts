@@ -3,7 +3,7 @@ import type { RowError } from '../table/row-result.ts';
 const DEFAULT_RATE = 0.5;
 const DEFAULT_MIN_ERRORS = 100;
 
-/** Watches the share of rows that fail. It pauses on evidence, not on a few unlucky first rows. */
+/** Watches the share of rows that fail. It allows for chance, so that a few unlucky first rows do not pause a run. */
 export class ErrorRate {
   readonly #max: number;
   readonly #minErrors: number;
@@ -16,12 +16,12 @@ export class ErrorRate {
       maxErrorRate === undefined ? DEFAULT_MIN_ERRORS : maxErrorRate === 0 ? 1 : Math.max(5, 50 * maxErrorRate);
   }
 
-  /** A row counts from when it is sent, because errors come back sooner than answers. */
+  /** Counts rows as they are sent. Errors come back sooner than answers, so counting replies would overstate them. */
   count(rows: number): void {
     this.#rows += rows;
   }
 
-  /** Returns a cause if the run should pause. It goes into logs, so it leaves out the message, which may quote a row. */
+  /** Returns a cause if the run should pause. That is logged, so it omits the error's message, which may quote a row. */
   failed({ kind, http_status }: RowError): string | undefined {
     const errors = ++this.#errors;
     const rows = Math.max(this.#rows, errors);

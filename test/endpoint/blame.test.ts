@@ -147,3 +147,42 @@ test('rows that are always throttled do not lower the learned rate', async () =>
   expect(errorRows(run)).toEqual([100, 400, 700]);
   expect(fleet.answeredPerSecond(2500, 14_000)).toBeGreaterThan(95);
 });
+
+describe.each(['model', 'http'])('across the Lambda invocations of a %s job', (kind) => {
+  async function invoke(fleet, rows) {
+    let invocation = {};
+    for (let count = 0; count < 30; count++) {
+      invocation = await fleet.clock.finish(fleet.work(rows, {}, { deadlineMs: 40_000, ...invocation }));
+      if (invocation.stop?.status === 'paused' || !invocation.results.includes(undefined)) break;
+    }
+    return invocation;
+  }
+
+  test('a row that always hangs becomes an error', async () => {
+    const fleet = virtualFleet({ http: kind === 'http', latency: (text) => (text === 'row 3' ? 1e9 : 100) });
+    const run = await invoke(fleet, texts(10));
+    expect([run.ok, errorRows(run)]).toEqual([9, [3]]);
+  });
+
+  test.each([2, 20])('an endpoint that hangs on the last %d rows pauses the run, and fails none', async (left) => {
+    const fleet = virtualFleet({ http: kind === 'http' });
+    fleet.provider.latency = () => (fleet.calls.length > 30 - left ? 1e9 : 100);
+    const run = await invoke(fleet, texts(30));
+    expect([run.stop.status, errorRows(run)]).toEqual(['paused', []]);
+  });
+
+  test.each(['500', '429'])('100 s of %s cost no row', async (name) => {
+    const fleet = virtualFleet({ http: kind === 'http' });
+    fleet.provider.intercept = () =>
+      fleet.calls.length > 27 && fleet.clock.elapsed() < 100_000 ? FAILURES[name] : undefined;
+    expect((await invoke(fleet, texts(30))).ok).toBe(30);
+  });
+});
+
+test('a row that is always throttled becomes an error although no invocation lasts 100 s', async () => {
+  const fleet = virtualFleet({ intercept: failing([3], '429') });
+  let run = {};
+  while (!run.results?.[3] && run.stop?.status !== 'paused')
+    run = await fleet.clock.finish(fleet.work(texts(10), {}, { deadlineMs: 40_000, ...run }));
+  expect([errorRows(run), run.endedAt < 180_000]).toEqual([[3], true]);
+});

@@ -72,7 +72,7 @@ export function virtualFleet({
   }
 
   /** One worker. Resolves with its results, why it stopped, and when. */
-  function work(messages, keys = {}, { workers = 1, deadlineMs, failures } = {}) {
+  function work(messages, keys = {}, { workers = 1, deadlineMs, failures, health } = {}) {
     const model = { model: 'openai/test', prompt: '{{text}}', price: { input: 1, output: 1 } };
     const job = resolveJob({ ...(http ? { http: { url: 'http://127.0.0.1/{{text}}' } } : model), ...keys });
     const task = {
@@ -92,6 +92,9 @@ export function virtualFleet({
     };
     const context = { job, ...stores, clock, random, warn() {}, deadline: deadlineMs && clock.now() + deadlineMs };
     return withWorker(context, task, { run: 'run', outputId: 'out', workers }, async (worker) => {
+      if (health) worker.endpoint.health.restore(health);
+      // The run note tells a later invocation this.
+      if (health) worker.endpoint.health.proven = calls.some(({ outcome }) => outcome === 'answered');
       const reader = await bindRows(job, task, [columnOf('text', 'text')], { uri: 'rows' });
       const rows = messages.map((text) => ({ text }));
       const answers = await answerRows(worker, {
@@ -103,7 +106,13 @@ export function virtualFleet({
         failures,
       });
       const ok = answers.results.filter((result) => result?.status === 'ok').length;
-      return { ...answers, ok, stop: worker.stop.reason, endedAt: clock.elapsed() };
+      return {
+        ...answers,
+        ok,
+        health: worker.endpoint.health.snapshot(),
+        stop: worker.stop.reason,
+        endedAt: clock.elapsed(),
+      };
     });
   }
 
