@@ -44,7 +44,7 @@ function closingQuote(text: string, opening: number): number {
 /** Marks a number that passes through `JSON.parse` as text. No file can know it. */
 const MARK = randomUUID();
 
-/** Parses without rounding any number, and accepts the NaN and Infinity that Python writes. */
+/** Parses without rounding any number, and accepts Python's Infinity and NaN. NaN is how pandas writes a missing value. */
 export function parseExactly(json: string): Row {
   const tokens = /"|-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?|NaN|-?Infinity/g;
   let marked = '';
@@ -77,5 +77,6 @@ function fitsDouble(literal: string): boolean {
 
 function exactNumber(literal: string): Cell {
   if (/^-?\d{1,100}$/.test(literal)) return BigInt(literal);
+  if (literal === 'NaN') return null;
   return /\d/.test(literal) ? new ExactNumber(literal) : Number(literal);
 }
