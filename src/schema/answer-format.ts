@@ -1,6 +1,7 @@
 import type { JsonSchema, StandardSchema } from '../job/job.ts';
+import { chooseAnswer } from './choose-answer.ts';
 import { type Checked, compileSchema, type ResultSchema } from './compile.ts';
-import { findJson, withLongIntegers } from './find-json.ts';
+import type { Candidate } from './find-json.ts';
 import type { Branch } from './normalize.ts';
 import { adapt, type Subset } from './subset.ts';
 
@@ -26,6 +27,8 @@ export interface AnswerFormat {
   readonly way: Way;
   /** After a request made in this way was rejected with this message: whether there is now another way. */
   fallBack(rejected: WayName, message: string): boolean;
+  /** Notes that the endpoint has answered a request made in this way. From then on, a rejection is the row's. */
+  confirm(accepted: WayName): void;
   /** Takes up a way that an earlier process had fallen back to. */
   resume(name: WayName): void;
   read(answer: string): Promise<Checked>;
@@ -35,6 +38,16 @@ export interface AnswerFormat {
 const WRAPPER = 'value';
 const ABOUT_FORMAT =
   /response_format|output_?config|textFormat|json.?(object|mode)|structured.output|schema|grammar|requested parameters/i;
+/** Groq and others answer 400 when the model has written a value that does not fit. The format itself was accepted. */
+const ABOUT_GENERATION = /json_validate_failed|failed_generation|failed to (generate|validate) JSON|generated JSON/i;
+/** The parts of an error that quote the row. */
+const ECHO = /"(?:input|flagged_input|content|prompt)"\s*:\s*"(?:[^"\\]|\\.)*"/g;
+const MAX_MESSAGE_LENGTH = 64 * 1024;
+
+function isAboutFormat(message: string): boolean {
+  const complaint = message.slice(0, MAX_MESSAGE_LENGTH).replace(ECHO, '');
+  return ABOUT_FORMAT.test(complaint) && !ABOUT_GENERATION.test(complaint);
+}
 
 export function answerFormat(
   given: JsonSchema | StandardSchema,
@@ -56,16 +69,21 @@ export function answerFormat(
   const instructions = `Reply with only a JSON object ${subject} this JSON Schema:\n${JSON.stringify(schema.json)}`;
   const instructed: Way = { name: 'instructions', instructions, text: instructions };
   const jsonMode: Way = hasJsonMode ? { ...instructed, name: 'json', format: 'json' } : instructed;
-  let way: Way = adapted ? { name: 'schema', format: adapted, text: JSON.stringify(adapted) } : jsonMode;
+  const strictest: Way = adapted ? { name: 'schema', format: adapted, text: JSON.stringify(adapted) } : jsonMode;
+  const ways = { schema: strictest, json: jsonMode, instructions: instructed };
+  const isStricter = (one: WayName, other: WayName): boolean => WAYS.indexOf(one) < WAYS.indexOf(other);
+  let way = strictest;
+  let confirmed: WayName | undefined;
   let hasObeyed = false;
   if (!adapted) {
     warn('The provider cannot enforce this schema, so the model is told it instead. Answers are still checked.');
   }
 
-  const check = async (value: unknown, exact: unknown): Promise<Checked> => {
+  const fields = object ? [...(object.properties?.keys() ?? [])] : [WRAPPER];
+  const check = ({ json, value }: Candidate): Promise<Checked> => {
     const keys = object ? [] : Object.keys(Object(value));
-    if (keys.length !== 1 || keys[0] !== WRAPPER) return schema.check(value, { respell: true }, exact);
-    return schema.check(Object(value)[WRAPPER], { respell: true }, Object(exact)[WRAPPER]);
+    if (keys.length !== 1 || keys[0] !== WRAPPER) return schema.check(value, 'model', { json });
+    return schema.check(Object(value)[WRAPPER], 'model', { json, key: WRAPPER });
   };
 
   return {
@@ -75,8 +93,15 @@ export function answerFormat(
     },
 
     fallBack(rejected, message) {
-      if (rejected === 'instructions' || !ABOUT_FORMAT.test(message)) return false;
-      if (WAYS.indexOf(way.name) <= WAYS.indexOf(rejected)) {
+      if (rejected === confirmed || !isAboutFormat(message)) return false;
+      if (rejected === 'instructions') {
+        // This request named no format, so the words that led here were about the row.
+        way = ways[confirmed ?? strictest.name];
+        return false;
+      }
+      // A stricter way has been confirmed while this request was in flight.
+      if (confirmed && isStricter(confirmed, rejected)) return way.name !== rejected;
+      if (!isStricter(rejected, way.name)) {
         way = rejected === 'json' ? instructed : jsonMode;
         const next = way.format ? 'JSON mode' : 'instructions alone';
         warn(`The endpoint rejected the answer's format, so rowcall falls back to ${next}. Answers are still checked.`);
@@ -84,21 +109,22 @@ export function answerFormat(
       return true;
     },
 
+    confirm(accepted) {
+      if (confirmed && !isStricter(accepted, confirmed)) return;
+      confirmed = accepted;
+      if (isStricter(accepted, way.name)) way = ways[accepted];
+    },
+
     resume(name) {
-      if (WAYS.indexOf(way.name) < WAYS.indexOf(name)) way = name === 'json' ? jsonMode : instructed;
+      if (isStricter(way.name, name)) way = ways[name];
     },
 
     async read(answer) {
-      let problem: string | undefined;
-      for (const { json, value } of findJson(answer)) {
-        const checked = await check(value, withLongIntegers(json));
-        hasObeyed ||= 'value' in checked;
-        if ('value' in checked) return checked;
-        problem ??= `the answer does not fit the schema: ${checked.problem}`;
-      }
+      const checked = await chooseAnswer(answer, fields, check);
+      hasObeyed ||= 'value' in checked;
       // Some endpoints take a schema and ignore it. Their model has to be told.
       if (!hasObeyed && !way.instructions) way = { ...way, instructions, text: way.text + instructions };
-      return { problem: problem ?? 'the answer holds no JSON' };
+      return checked;
     },
   };
 }

@@ -4,10 +4,13 @@ import formats from 'ajv-formats';
 import { InvalidInputError, messageOf } from '../errors.ts';
 import { isStandardSchema, type JsonSchema, type StandardSchema } from '../job/job.ts';
 import type { ValueType } from '../table/value-type.ts';
+import { lossesIn } from './exact-json.ts';
 import { jsonSchemaOf } from './json-schema.ts';
 import { isNestedTooDeeply, MAX_NESTING } from './nesting.ts';
 import { type Branch, normalize } from './normalize.ts';
-import { type Leniency, MisfitError, shapeOf, tidy, toStored } from './shape.ts';
+import { compilePattern } from './pattern.ts';
+import { MisfitError, shapeOf, storesKey, toStored } from './shape.ts';
+import { type Author, tidy } from './tidy.ts';
 
 export type Checked = { value: unknown } | { problem: string };
 
@@ -16,8 +19,15 @@ export interface ResultSchema {
   json: JsonSchema;
   branches: Branch[];
   resultType: ValueType;
-  /** Validates against the full schema, and returns the value to store. `exact` is from `withLongIntegers`. */
-  check(value: unknown, leniency: Leniency, exact?: unknown): Promise<Checked>;
+  /** Validates against the full schema, and returns the value to store. */
+  check(value: unknown, author: Author, source?: Source): Promise<Checked>;
+}
+
+/** The JSON text that a value was parsed from. */
+interface Source {
+  json: string;
+  /** The text is an object that holds the value to check under this key. */
+  key?: string;
 }
 
 interface Validator {
@@ -54,11 +64,18 @@ export function compileSchema(schema: JsonSchema | StandardSchema, warn: (messag
     json: input,
     branches,
     resultType: outputShape.type,
-    async check(value, leniency, exact) {
+    async check(value, author, source) {
       if (isNestedTooDeeply(value)) return { problem: `it is nested more than ${MAX_NESTING} levels deep` };
       try {
-        const checked = await validate(tidy(value, inputShape, leniency));
-        return 'value' in checked ? { value: toStored(checked.value, outputShape, exact) } : checked;
+        const { json, key } = source ?? {};
+        const losses = json === undefined ? undefined : lossesIn(json, key ? { [key]: value } : value);
+        const repeated = losses?.repeatedKeys.find((name) => name === key || storesKey(inputShape, name));
+        if (repeated !== undefined) return { problem: `it gives "${repeated}" twice, with different values` };
+        const checked = await validate(tidy(value, inputShape, author));
+        if ('problem' in checked) return checked;
+        // The exact value has to have the same keys as the one that was validated.
+        const exact = losses?.exact && tidy(key ? Object(losses.exact)[key] : losses.exact, inputShape, author);
+        return { value: toStored(checked.value, outputShape, exact) };
       } catch (error) {
         // A refinement is the user's own code.
         return { problem: error instanceof MisfitError ? error.message : `validation threw: ${messageOf(error)}` };
@@ -77,6 +94,7 @@ function ajvValidator(schema: JsonSchema, warn: (message: string) => void): Vali
     strictSchema: 'log',
     strictNumbers: true,
     ownProperties: true,
+    code: { regExp: Object.assign((pattern: string) => compilePattern(pattern), { code: 'compilePattern' }) },
     // 0.07 is a multiple of 0.01, though not in binary.
     multipleOfPrecision: 9,
     logger: { log() {}, warn: ignored, error: ignored },

@@ -1,57 +1,75 @@
-import { isInteger, parse as parseLossless } from 'lossless-json';
+import { CLOSING_MARK, endOfThoughts, OPENING_MARK } from './thoughts.ts';
 
-/** Each attempt may read to the end of the text, so their number is bounded. */
-const MAX_ATTEMPTS = 32;
+/** Each bracket that never closes is followed to the end of the text, so their number is bounded. */
+const MAX_UNCLOSED = 32;
+const MAX_CANDIDATES = 1000;
+const LANDMARK = new RegExp(`(${OPENING_MARK})|(${CLOSING_MARK})|(\`\`\`)|[{[]`, 'gi');
+const STARTS_LIKE_OBJECT = /^[{[\s]*\{\s*["']/;
 
-interface FoundJson {
+/** A part of a model's reply that may be its answer. */
+export interface Candidate {
   json: string;
+  /** Undefined where the text starts like JSON and does not parse. */
   value: unknown;
+  /** It is not all of the reply, nor all of a code block. */
+  isAmidProse: boolean;
 }
 
-/** The JSON in a model's answer, likeliest first: the whole of it, what is in code fences, what is amid prose. */
-export function* findJson(answer: string): Generator<FoundJson> {
-  const whole = parsed(answer);
-  if (whole) {
-    yield whole;
-    return;
+/** The candidates in a reply, in order, leaving out the drafts in a model's reasoning. Undefined if there are too many. */
+export function findJson(reply: string): Candidate[] | undefined {
+  const whole = standingAlone(reply);
+  if (whole) return [whole];
+
+  let candidates: Candidate[] = [];
+  let unclosed = 0;
+  let afterThoughts = 0;
+  for (let at = 0; ; ) {
+    if (unclosed > MAX_UNCLOSED || candidates.length > MAX_CANDIDATES) return candidates.length > 0 ? undefined : [];
+    LANDMARK.lastIndex = at;
+    const landmark = LANDMARK.exec(reply);
+    if (!landmark) break;
+    const { 1: opening, 2: closing, 3: fence, index: start } = landmark;
+    at = LANDMARK.lastIndex;
+    if (opening) {
+      at = afterThoughts = endOfThoughts(reply, opening, at) ?? reply.length;
+    } else if (closing) {
+      // The server has left out the opening mark, so all up to here was reasoning.
+      candidates = [];
+      afterThoughts = at;
+    } else if (fence) {
+      const end = reply.indexOf(fence, at);
+      const block = end === -1 ? undefined : standingAlone(reply.slice(at, end).replace(/^json\w*/i, ''));
+      if (!block) continue;
+      candidates.push(block);
+      at = end + fence.length;
+    } else {
+      const end = endOfBrackets(reply, start);
+      const json = reply.slice(start, end);
+      const value = end === undefined ? undefined : parseJson(json);
+      const isCandidate = value !== undefined || STARTS_LIKE_OBJECT.test(json.slice(0, 200));
+      if (isCandidate) candidates.push({ json, value, isAmidProse: true });
+      if (end === undefined) unclosed++;
+      // What is nested in a value, even in a broken one, is not another answer. A draft may break off at a mark.
+      if (value !== undefined) at = start + json.length;
+      else if (isCandidate || end !== undefined) at = start + json.search(new RegExp(`${CLOSING_MARK}|$`, 'i'));
+    }
   }
-  // A reasoning model's thoughts hold drafts.
-  const text = answer.split('</think>').at(-1) ?? '';
-  const fenced = text.split('```').filter((_, index) => index % 2 === 1);
-  for (const block of fenced.slice(0, MAX_ATTEMPTS)) {
-    const found = parsed(block.replace(/^json\w*/i, ''));
-    if (found) yield found;
-  }
-  const opening = /[{[]/g;
-  for (let attempts = 0; attempts < MAX_ATTEMPTS && opening.test(text); attempts++) {
-    const start = opening.lastIndex - 1;
-    const end = endOfBrackets(text, start);
-    if (end === undefined) continue;
-    // What is nested in one value is not another answer.
-    opening.lastIndex = end;
-    const found = parsed(text.slice(start, end));
-    if (found) yield found;
-  }
+  const rest = afterThoughts > 0 && candidates.length <= 1 ? standingAlone(reply.slice(afterThoughts)) : undefined;
+  return rest && candidates.every(({ json }) => json === rest.json.trim()) ? [rest] : candidates;
 }
 
-/** The JSON text's value with the integers that a double would round as bigints, if it may have any. */
-export function withLongIntegers(json: string): unknown {
-  if (!/(?<![\d.])\d{16}/.test(json)) return undefined;
+/** Undefined if the text is not JSON. */
+export function parseJson(text: string): unknown {
   try {
-    return parseLossless(json, null, (digits) =>
-      isInteger(digits) && !Number.isSafeInteger(Number(digits)) ? BigInt(digits) : Number(digits),
-    );
+    return JSON.parse(text);
   } catch {
     return undefined;
   }
 }
 
-function parsed(json: string): FoundJson | undefined {
-  try {
-    return { json, value: JSON.parse(json) };
-  } catch {
-    return undefined;
-  }
+function standingAlone(json: string): Candidate | undefined {
+  const value = parseJson(json);
+  return value === undefined ? undefined : { json, value, isAmidProse: false };
 }
 
 function endOfBrackets(text: string, start: number): number | undefined {

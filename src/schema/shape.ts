@@ -1,6 +1,7 @@
 import { InvalidInputError } from '../errors.ts';
 import type { ValueType } from '../table/value-type.ts';
 import type { Branch, JsonType } from './normalize.ts';
+import { hasLoneSurrogate, LONE_SURROGATE } from './surrogates.ts';
 
 /** All that one place in a value may hold, whichever of the schema's branches applies. */
 export interface Shape {
@@ -66,28 +67,7 @@ function refuseLookalikes(names: Set<string>): void {
   }
 }
 
-export interface Leniency {
-  /** Drops the fields that the schema does not name. */
-  dropUnknown?: boolean;
-  /** Gives a listed value the schema's capitals, which Anthropic does not always keep. */
-  respell?: boolean;
-}
-
-/** Prepares a value for validation. A null in a field that cannot be null means that the field is absent. */
-export function tidy(value: unknown, shape: Shape, leniency: Leniency): unknown {
-  const { fields, items, spellings } = shape;
-  if (typeof value === 'string') return (leniency.respell && spellings?.get(value.toLowerCase())) || value;
-  if (Array.isArray(value)) return items ? value.map((item) => tidy(item, items, leniency)) : value;
-  if (!fields || typeof value !== 'object' || value === null) return value;
-  const entries = Object.entries(value).flatMap(([name, member]) => {
-    const field = fields.get(name);
-    if (!field) return leniency.dropUnknown ? [] : [[name, member]];
-    return member === null && !field.isNullable ? [] : [[name, tidy(member, field, leniency)]];
-  });
-  return Object.fromEntries(entries);
-}
-
-/** Thrown for a value that passed validation and still does not fit its column. */
+/** Thrown for a value that the schema allows, and that its column cannot hold without loss. */
 export class MisfitError extends Error {}
 
 /**
@@ -109,6 +89,7 @@ export function toStored(value: unknown, shape: Shape, exact?: unknown): unknown
     throw new MisfitError(`${integer} is too large for a 64-bit integer`);
   }
   if (type === 'json') return withDigits(value, exact);
+  if (typeof value === 'string' && hasLoneSurrogate(value)) throw new MisfitError(`a text ${LONE_SURROGATE}`);
   const expected = type === 'text' ? 'string' : type === 'integer' ? 'number' : type;
   if (typeof value === expected) return value;
   throw new MisfitError(`a value of type ${typeof value} is where the schema describes another`);
@@ -116,11 +97,18 @@ export function toStored(value: unknown, shape: Shape, exact?: unknown): unknown
 
 function withDigits(value: unknown, exact: unknown): unknown {
   if (typeof exact === 'bigint') return String(exact);
-  if (exact === undefined || typeof value !== 'object' || value === null) return value;
+  if (value === Infinity || value === -Infinity) throw new MisfitError('a number is too large for a double');
+  if (typeof value !== 'object' || value === null) return value;
   if (Array.isArray(value)) return value.map((item, index) => withDigits(item, own(exact, index)));
   return Object.fromEntries(
     Object.entries(value).map(([name, member]) => [name, withDigits(member, own(exact, name))]),
   );
+}
+
+/** Whether the value of a key with this name may be stored, at any depth. */
+export function storesKey({ type, fields, items }: Shape, key: string): boolean {
+  if (fields) return fields.has(key) || [...fields.values()].some((field) => storesKey(field, key));
+  return items ? storesKey(items, key) : type === 'json';
 }
 
 function own(holder: unknown, key: string | number): unknown {

@@ -1,5 +1,6 @@
 import type { JsonSchema } from '../job/job.ts';
 import type { Branch } from './normalize.ts';
+import { isStandardPattern } from './pattern.ts';
 
 /** The part of JSON Schema that a provider can hold a model to. Objects are closed in all of them. */
 export interface Subset {
@@ -28,7 +29,7 @@ const isCommonFormat = (keyword: string, value: unknown): boolean =>
   keyword === 'format' && COMMON_FORMATS.includes(value as string);
 /** Decoders compile a pattern to an automaton, which has no look-around, back-reference or word boundary. */
 const isSimplePattern = (keyword: string, value: unknown): boolean =>
-  keyword === 'pattern' && !/\(\?[=!<]|\\[1-9bBpPk]/.test(value as string);
+  keyword === 'pattern' && isStandardPattern(value as string) && !/\(\?[=!<]|\\[1-9bBpPk]/.test(value as string);
 
 export const OPENAI_SUBSET: Subset = {
   takes: (keyword, value) =>

@@ -13,6 +13,8 @@ export const ERROR_KINDS = [
   /** The provider reported an error inside a 200. */
   'provider_error',
   'not_json',
+  /** The reply's bytes cannot be read as text without loss. */
+  'not_text',
   'oversized_reply',
   /** A status that concerns this row alone, such as 404 from an HTTP API. */
   'http_error',

@@ -2,6 +2,7 @@ import type { NoResponse } from '../net/transport.ts';
 import type { ErrorKind, RowError } from '../table/row-result.ts';
 import type { FatalReason, Outcome } from './task.ts';
 
+type Transient = Extract<Outcome, { outcome: 'transient' }>;
 type Failed = Extract<Outcome, { outcome: 'failed' }>;
 
 export function rowError(kind: ErrorKind, message: string, status?: number, raw?: string): RowError {
@@ -19,7 +20,7 @@ export function fatal(reason: FatalReason, message: string, rowError?: RowError)
 }
 
 /** A status that is worth another try. */
-export function transient(status: number, message: string, raw: string, retryAfterMs: number | undefined): Outcome {
+export function transient(status: number, message: string, raw: string, retryAfterMs?: number): Transient {
   const isDown = [502, 503, 504, 529].includes(status) || (status >= 520 && status <= 524);
   return { outcome: 'transient', cause: isDown ? 'unavailable' : 'error', message, status, raw, retryAfterMs };
 }

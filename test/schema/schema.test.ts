@@ -88,7 +88,7 @@ test.each([
 test.each([
   [PII, '{"has_pii": true, "confidence": 7}', 'confidence must be <= 1'],
   [PII, '{"has_pii": null}', "must have required property 'has_pii'"],
-  [PII, '{"result": {"has_pii": true}}', "must have required property 'has_pii'"],
+  [PII, '{"result": {"has_pii": true}}', 'only others such as "result"'],
   [PII, 'I would rather not.', 'holds no JSON'],
   [PII, '{'.repeat(200_000), 'holds no JSON'],
   [object({ to: { type: 'string', format: 'email' } }), '{"to": "nobody"}', 'must match format "email"'],

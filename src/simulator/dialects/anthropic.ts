@@ -41,6 +41,9 @@ const currentRequest = z.strictObject({
 });
 const olderRequest = currentRequest.extend({ temperature: anything, top_p: anything, top_k: anything });
 
+/** From Claude 4.7 on, the older version refuses sampling parameters too. */
+const FIXED_SAMPLING_MODEL = /^claude-[a-z]+-(4-[7-9]|[5-9])\b/;
+
 const STOP_REASONS = { end: 'end_turn', length: 'max_tokens', refusal: 'refusal', content_filter: 'refusal' };
 
 const ERRORS: Record<Failure, [status: number, type: string]> = {
@@ -75,6 +78,11 @@ const HEADER_UNITS: Record<Limit, string> = {
 function readMessage(body: unknown, version: unknown): Question {
   const request = checked(version === CURRENT_VERSION ? currentRequest : olderRequest, body);
   const { model, max_tokens: cap, messages, system } = request;
+  if (FIXED_SAMPLING_MODEL.test(model)) {
+    const { temperature = 1, top_p, top_k } = request as z.output<typeof olderRequest>;
+    const [name] = Object.entries({ temperature: temperature !== 1, top_p, top_k }).find(([, isSet]) => isSet) ?? [];
+    if (name) throw new Refusal('bad_request', `\`${name}\` is deprecated for this model.`);
+  }
   const schema = request.output_config?.format?.schema;
   const problem = schema && anthropicSchemaProblem(schema);
   if (problem) throw new Refusal('bad_request', `output_config.format.schema: ${problem}`);

@@ -1,20 +1,19 @@
-import { gunzipSync } from 'node:zlib';
 import type { Job } from '../../job/job.ts';
 import { bindTemplates, expand, variablesIn } from '../../job/template.ts';
-import { header } from '../../net/headers.ts';
+import { bodyText } from '../../net/body.ts';
 import { type FinalResponse, follow, likeBrowser } from '../../net/redirects.ts';
-import { type HttpResponse, Transport } from '../../net/transport.ts';
-import type { ResultSchema } from '../../schema/compile.ts';
-import { withLongIntegers } from '../../schema/find-json.ts';
+import { Transport } from '../../net/transport.ts';
 import { credentialsOf } from '../credentials.ts';
 import { ratesIn } from '../headers.ts';
-import { failed, unanswered } from '../outcomes.ts';
+import { unanswered } from '../outcomes.ts';
 import { type Part, Request, textPart } from '../request.ts';
 import { whatIsSent } from '../sent.ts';
 import type { Call, Outcome, Reply, Task, TaskEnvironment } from '../task.ts';
+import { unreadable } from '../unreadable.ts';
 import { Variables } from '../variables.ts';
 import { failure, neverTwice } from './classify.ts';
 import { type HttpRowRequest, HttpTemplate } from './http-template.ts';
+import { success } from './success.ts';
 
 const MAX_REPLY_BYTES = 8 * 2 ** 20;
 /** Someone's own API may be small, and may have no rate limit to protect it. */
@@ -41,18 +40,11 @@ export async function httpTask(
   const mayRepeat = http.idempotent ?? REPEATABLE_METHODS.includes(template.method);
   const keyRemedy = names.length > 0 ? `Check ${names.join(' and ')} ${secrets.place}.` : 'Send a key in http.headers.';
 
-  const read = async (response: FinalResponse): Promise<Outcome> => {
-    const decoded = textOf(response);
-    if (decoded === undefined) {
-      return {
-        ...failed('oversized_reply', 'the reply does not unzip to 8 MiB or less', response.status),
-        billed: true,
-      };
-    }
+  const read = (response: FinalResponse, sentHeaders: Record<string, string>): Outcome | Promise<Outcome> => {
+    const { text: decoded, fault } = bodyText(response, MAX_REPLY_BYTES);
     const text = variables.withoutCredentials(decoded);
-    return response.status < 300
-      ? success(response.status, text, schema)
-      : failure(response, text, { keyRemedy, writes: !mayRepeat }, clock.now());
+    if (response.status >= 300) return failure(response, text, { keyRemedy, writes: !mayRepeat }, clock.now());
+    return fault ? unreadable(fault, response.status) : success(response, text, { schema, sentHeaders });
   };
 
   const send = async (
@@ -65,7 +57,7 @@ export async function httpTask(
     wire.headers = { 'user-agent': 'rowcall', 'idempotency-key': key, ...wire.headers };
     const response = await follow(transport, wire, { deadline, signal, maxBytes: MAX_REPLY_BYTES }, likeBrowser);
     if ('failure' in response) return unanswered(response, template.origin);
-    const outcome = await read(response);
+    const outcome = await read(response, wire.headers);
     if (outcome.outcome === 'fatal' && outcome.reason === 'auth' && (await variables.hasRotated(lookup))) {
       return send({ key, request }, deadline, signal);
     }
@@ -100,38 +92,4 @@ export async function httpTask(
     },
     close: () => transport.close(),
   };
-}
-
-async function success(status: number, text: string, schema: ResultSchema | undefined): Promise<Outcome> {
-  if (!schema) return { outcome: 'answered', values: [text] };
-  if (text.trim() === '' && status !== 200) return { outcome: 'answered', values: [null] };
-  let value: unknown;
-  try {
-    value = JSON.parse(text);
-  } catch {
-    return { ...failed('not_json', 'the reply is not JSON', status, text), billed: true };
-  }
-  const checked = await schema.check(value, { dropUnknown: true }, withLongIntegers(text));
-  if ('value' in checked) return { outcome: 'answered', values: [checked.value] };
-  const message = `the reply does not fit the schema: ${checked.problem}`;
-  return { ...failed('invalid_answer', message, status, text), billed: true };
-}
-
-/** The body in the character set that it states. Undefined if it is zipped and does not unzip within the limit. */
-function textOf({ headers, body }: HttpResponse): string | undefined {
-  let bytes = body;
-  try {
-    const isZipped = header(headers, 'content-encoding') === 'gzip' && body.length > 0;
-    if (isZipped) bytes = gunzipSync(body, { maxOutputLength: MAX_REPLY_BYTES });
-  } catch {
-    return undefined;
-  }
-  const charset = /charset="?([\w-]+)/i.exec(header(headers, 'content-type') ?? '')?.[1];
-  try {
-    // Without `stream`, Node 20 reads windows-1252 as Latin-1.
-    const decoder = new TextDecoder(charset);
-    return decoder.decode(bytes, { stream: true }) + decoder.decode();
-  } catch {
-    return bytes.toString();
-  }
 }

@@ -67,6 +67,22 @@ const BAD_PARAMETER = anyOf(
   "maximum tokens you requested|extraneous key|model doesn't support",
 );
 
+/** What OpenAI, Anthropic and Google call the failures that may pass. */
+const STATUS_NAMES = new Map([
+  ['rate_limit_error', 429],
+  ['rate_limit_exceeded', 429],
+  ['resource_exhausted', 429],
+  ['api_error', 500],
+  ['server_error', 500],
+  ['internal_server_error', 500],
+  ['internal', 500],
+  ['unavailable', 503],
+  ['service_unavailable', 503],
+  ['server_is_overloaded', 503],
+  ['timeout_error', 504],
+  ['overloaded_error', 529],
+]);
+
 /**
  * Names the kind of a failure, from its status and its words. Patterns are never complete, so most failures that look
  * like the run's also carry an error for the row, and `whoseFault` decides between the two by evidence.
@@ -145,8 +161,15 @@ export function errorIn(body: unknown): { message?: string; status?: number; fie
   const outer = Object(Array.isArray(body) ? body[0] : body);
   const fields = typeof outer.error === 'object' && outer.error !== null ? outer.error : outer;
   const message = [fields.message, fields.Message, fields.error, fields.detail].find((m) => typeof m === 'string');
-  const isStatus = typeof fields.code === 'number' && fields.code >= 400 && fields.code < 600;
-  return { message, status: isStatus ? fields.code : undefined, fields };
+  return { message, status: statusIn(fields), fields };
+}
+
+/** The status that an error gives itself, as a number or by name. */
+function statusIn({ code, status, status_code: statusCode, type }: Record<string, unknown>): number | undefined {
+  return [code, status, statusCode, type]
+    .filter((value) => typeof value === 'string' || typeof value === 'number')
+    .map((value) => STATUS_NAMES.get(String(value).toLowerCase()) ?? Number(value))
+    .find((value) => value >= 400 && value < 600);
 }
 
 function withoutEcho(key: string, value: unknown): unknown {

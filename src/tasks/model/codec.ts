@@ -1,10 +1,12 @@
 import type { Template, Values } from '../../job/template.ts';
+import type { BodyText } from '../../net/body.ts';
 import type { ResponseHeaders } from '../../net/headers.ts';
 import type { AnswerFormat } from '../../schema/answer-format.ts';
 import type { ValueType } from '../../table/value-type.ts';
 import { failed } from '../outcomes.ts';
 import type { Request } from '../request.ts';
 import type { Outcome, Task } from '../task.ts';
+import { unreadable } from '../unreadable.ts';
 import type { Lookup } from '../variables.ts';
 import { type Asked, classify, errorIn } from './classify.ts';
 
@@ -24,26 +26,30 @@ export interface Codec<Content = unknown> extends Pick<Task, 'group' | 'maxOutpu
   encode(contents: Content[], lookup: Lookup): object;
   /** Reads the body of a success that answers `count` requests. Undefined if it is not the provider's kind of reply. */
   decode(body: object, count: number): Outcome | Promise<Outcome> | undefined;
+  /** Notes that the endpoint has accepted `sent`, so that no later rejection is taken to be about its format. */
+  confirm?(sent: object): void;
   /** After the endpoint has rejected `sent` with this message: whether `encode` now has a plainer way to ask. */
   fallBack?(sent: object, message: string): boolean;
 }
 
-export interface RawReply {
+export interface RawReply extends BodyText {
   status: number;
   headers: ResponseHeaders;
-  text: string;
 }
 
 /** What a reply to `count` requests means, whatever its status and body. */
 export function readReply(
   codec: Codec,
-  { status, headers, text: raw }: RawReply,
+  { status, headers, text: raw, fault }: RawReply,
   count: number,
   asked: Asked,
   now: number,
 ): Outcome | Promise<Outcome> {
   const body = parseJson(raw);
   if (status >= 300) return classify({ status, headers, body, raw }, asked, now);
+  if (fault) return withBill(unreadable(fault, status), body ? codec.decode(Object(body), count) : undefined);
+  // OpenRouter sends its 200 at once, and then blank lines until it has an answer.
+  if (raw.trim() === '') return { outcome: 'transient', cause: 'dropped', message: 'the reply is blank', status };
   if (body === undefined) {
     // A web page comes from a proxy or a wrong address. Anything else may be an answer that was paid for and mangled.
     return { ...failed('not_json', 'the reply is not JSON', status, raw), billed: !/^\s*</.test(raw) };
@@ -52,12 +58,21 @@ export function readReply(
   const outcome = fields.error ? undefined : codec.decode(fields, count);
   if (outcome) return outcome;
 
-  // OpenRouter has sent its 200 before it knows, and puts the real status in the body.
+  // A gateway that has sent its 200 before it knows puts the real status in the body.
   const { status: stated, message = 'the reply holds no answer' } = errorIn(body);
   const meant = classify({ status: stated ?? 400, headers, body, raw }, asked, now);
-  const concernsAccount = meant.outcome === 'fatal' && (meant.reason === 'auth' || meant.reason === 'no_credit');
-  const concernsRun = concernsAccount || meant.outcome === 'throttled' || (meant.outcome === 'fatal' && stated === 429);
-  return concernsRun ? meant : failed('provider_error', message, status, raw);
+  // Without a status, the words alone are trusted only where they are about the account.
+  const isUnexplained =
+    meant.outcome === 'fatal'
+      ? stated === undefined && meant.reason !== 'auth' && meant.reason !== 'no_credit'
+      : meant.outcome === 'failed' && meant.error.kind === 'http_error';
+  return isUnexplained ? failed('provider_error', message, status, raw) : meant;
+}
+
+/** A body with a few damaged characters is no answer, but still says what it cost. */
+async function withBill(failure: Outcome, decoded: ReturnType<Codec['decode']>): Promise<Outcome> {
+  const { usage, model } = Object(await decoded);
+  return failure.outcome === 'failed' ? { ...failure, usage, model } : failure;
 }
 
 /** Servers turn down a format with a 400, with a 500, or, at OpenRouter, with a 404. */

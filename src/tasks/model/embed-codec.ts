@@ -19,6 +19,17 @@ export function embedCodec(job: Job, { providerName, provider, model }: Target):
   const { batchSize = Math.min(DEFAULT_BATCH_SIZE, dialect.maxTexts), params = {} } = job;
   const maxRequests = provider.selfHosted ? batchSize : Math.min(batchSize, dialect.maxTexts);
   const template = parseTemplate(job.embed ?? '');
+  if (params.input !== undefined)
+    throw new InvalidInputError('params.input cannot be used: embed makes it. Remove it.');
+  /** Vectors of different lengths cannot be compared, so all must be as long as was asked, or as the first were. */
+  let dimensions = [params.dimensions, params.output_dimension].find((value) => typeof value === 'number');
+
+  const problemWith = (vectors: Float32Array[], count: number): string | undefined => {
+    if (vectors.length !== count) return `the reply holds ${vectors.length} embeddings for ${count} texts`;
+    const expected = dimensions ?? vectors[0]?.length;
+    const odd = vectors.find(({ length }) => length !== expected);
+    return odd && `an embedding has ${odd.length} dimensions, not ${expected}`;
+  };
 
   return {
     settings: { kind: 'embed', params },
@@ -37,12 +48,14 @@ export function embedCodec(job: Job, { providerName, provider, model }: Target):
     },
 
     decode(body, count) {
-      const reply = dialect.decode(body);
+      const reply = dialect.decode(body, params);
       if (!reply) return undefined;
-      const { vectors, usage, model } = reply;
-      if (vectors.length === count) return { outcome: 'answered', values: vectors, usage, model };
-      const message = `the reply holds ${vectors.length} embeddings for ${count} texts`;
-      return { ...failed('provider_error', message, 200), billed: true, usage, model };
+      const { usage, model } = reply;
+      const vectors = 'vectors' in reply ? reply.vectors : [];
+      const problem = 'problem' in reply ? reply.problem : problemWith(vectors, count);
+      if (problem) return { ...failed('provider_error', problem, 200), billed: true, usage, model };
+      dimensions = vectors[0]?.length;
+      return { outcome: 'answered', values: vectors, usage, model };
     },
   };
 }

@@ -1,6 +1,7 @@
 import { InvalidInputError, messageOf } from '../../errors.ts';
 import type { Job } from '../../job/job.ts';
 import { bindTemplates, variablesIn } from '../../job/template.ts';
+import { bodyText } from '../../net/body.ts';
 import { follow, withinOrigin } from '../../net/redirects.ts';
 import { type Bounds, type HttpRequest, Transport } from '../../net/transport.ts';
 import { credentialsOf } from '../credentials.ts';
@@ -175,10 +176,16 @@ export class ModelTask implements Task {
 
     const response = await follow(this.transport, request, bounds, withinOrigin);
     if ('failure' in response) return this.variables.scrubbed(unanswered(response, origin));
-    const text = response.body.toString();
-    const reply: Reply = await this.read({ status: response.status, headers: response.headers, text }, requests.length);
+    const { text, fault } = bodyText(response, bounds.maxBytes);
+    const reply: Reply = await this.read(
+      { status: response.status, headers: response.headers, text, fault },
+      requests.length,
+    );
     reply.rates = ratesIn(response.headers);
-    if (reply.outcome === 'answered') return reply;
+    if (reply.outcome === 'answered' || (reply.outcome === 'failed' && reply.billed)) {
+      this.codec.confirm?.(sent);
+      return reply;
+    }
 
     const hasChanged =
       reply.outcome === 'fatal' && reply.reason === 'auth'
@@ -205,7 +212,11 @@ export class ModelTask implements Task {
     return {
       lookup,
       bases,
-      headers: { 'content-type': 'application/json', 'user-agent': 'rowcall', ...provider.headers(key) },
+      headers: {
+        'content-type': 'application/json',
+        'user-agent': 'rowcall',
+        ...provider.headers(key, this.job.params ?? {}),
+      },
       hasKey: key !== '',
       asked: {
         model,

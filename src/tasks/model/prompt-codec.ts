@@ -2,24 +2,16 @@ import { InvalidInputError } from '../../errors.ts';
 import type { Job } from '../../job/job.ts';
 import { expand, fill, parseTemplate, variablesIn } from '../../job/template.ts';
 import type { AnswerFormat } from '../../schema/answer-format.ts';
-import { failed } from '../outcomes.ts';
 import { Request } from '../request.ts';
-import type { Outcome } from '../task.ts';
 import { expandSetting } from '../variables.ts';
 import { type Codec, wellFormed } from './codec.ts';
+import { judge, type Question } from './judge.ts';
 import { promptParts } from './prompt-size.ts';
-import type { Completion, Params, PromptContent } from './providers/dialect.ts';
+import type { Params, PromptContent } from './providers/dialect.ts';
 import type { Target } from './providers/presets.ts';
 
 const MAX_REPLY_BYTES = 8 * 2 ** 20;
 const CAP_FIELDS = ['max_tokens', 'max_completion_tokens'];
-
-const FLAW_MESSAGES = {
-  truncated: 'the answer was cut off; raise maxTokens',
-  content_filter: "the provider's content filter stopped the answer",
-  refusal: 'the model refused',
-  provider_error: 'the provider failed while answering',
-};
 
 export function promptCodec(job: Job, { provider, model }: Target, format?: AnswerFormat): Codec<PromptContent> {
   const { maxTokens, params = {} } = job;
@@ -31,16 +23,8 @@ export function promptCodec(job: Job, { provider, model }: Target, format?: Answ
   /** The way of asking in force when a body was encoded, which may have changed by the time that it is rejected. */
   const askedWith = new WeakMap<object, AnswerFormat['way']>();
 
-  const judge = ({ text, flaw, usage, model }: Completion): Outcome | Promise<Outcome> => {
-    const billed = { billed: true, usage, model };
-    if (flaw) return { ...failed(flaw.kind, `${FLAW_MESSAGES[flaw.kind]} (${flaw.detail})`, 200, text), ...billed };
-    if (text.trim() === '') return { ...failed('empty', 'the answer is empty', 200), ...billed };
-    if (!format) return { outcome: 'answered', values: [text], usage, model };
-    return format.read(text).then((answer) => {
-      if ('value' in answer) return { outcome: 'answered', values: [answer.value], usage, model };
-      return { ...failed('invalid_answer', answer.problem, 200, text), ...billed, askAgain: true };
-    });
-  };
+  const cap = maxTokens ?? capInParams ?? provider.defaultMaxTokens;
+  const question: Question = { cap, format, instructions: `${job.system ?? ''}\n${job.prompt}` };
 
   return {
     settings: { kind: 'prompt', maxTokens: maxTokens ?? null, params, schema: format?.schema.json ?? null },
@@ -48,7 +32,7 @@ export function promptCodec(job: Job, { provider, model }: Target, format?: Answ
     templates: system ? [system, prompt] : [prompt],
     path: provider.chat.path(model),
     group: { maxRequests: 1, maxTextBytes: Infinity },
-    maxOutputTokens: maxTokens ?? capInParams ?? provider.defaultMaxTokens,
+    maxOutputTokens: cap,
     maxReplyBytes: MAX_REPLY_BYTES,
     format,
 
@@ -76,7 +60,12 @@ export function promptCodec(job: Job, { provider, model }: Target, format?: Answ
 
     decode(body) {
       const completion = provider.chat.decode(body);
-      return completion && judge(completion);
+      return completion && judge(completion, question);
+    },
+
+    confirm(sent) {
+      const way = askedWith.get(sent);
+      if (way) format?.confirm(way.name);
     },
 
     fallBack(sent, message) {

@@ -127,7 +127,7 @@ async function toOutcome(json: string, schema: ResultSchema | undefined): Promis
   }
   const values: unknown[] = [];
   for (const result of results) {
-    const checked = await schema.check(result, { dropUnknown: true });
+    const checked = await schema.check(result, 'program');
     if ('problem' in checked) {
       return failed(
         'invalid_answer',

@@ -91,12 +91,15 @@ test.each([
   ['error', error(500, { message: 'Bad gateway for the context window service' })],
   ['crowded', error(500, { message: 'Context size has been exceeded.' })],
   ['unavailable', { status: 502, body: '<html>Bad gateway</html>' }],
-  ['provider_error', error(200, { code: 502, message: 'Upstream failed' })],
+  ['unavailable', error(200, { code: 502, message: 'Upstream failed' })],
+  ['unavailable', error(200, { code: '503', message: 'Upstream failed' })],
+  ['unavailable', error(200, { type: 'overloaded_error', message: 'Overloaded' })],
+  ['error', error(200, { type: 'server_error', message: 'Sorry' })],
+  ['too_long', error(200, { code: 400, message: 'The prompt is too long' })],
+  ['provider_error', error(200, { code: 400, message: 'Upstream refused' })],
+  ['dropped', { body: '\n   \n' }],
   ['provider_error', error(200, { message: 'The model that was asked is not found in a good mood' })],
-  [
-    'provider_error',
-    completion('Half an', { finish_reason: 'error', error: { code: 500, message: 'Upstream failed' } }),
-  ],
+  ['unavailable', completion('Half an', { finish_reason: 'error', error: { code: 502, message: 'Upstream failed' } })],
   ['provider_error', { body: { status: 'ok' } }],
   ['not_json', { body: '<html>Sign in</html>' }],
   ['not_json', { body: '{"choices": [' }],
@@ -134,7 +137,7 @@ test('a refusal that one row could cause carries an error for it, and spent cred
 
 test('a parameter that the model does not take pauses the run', async () => {
   const simulator = await simulatorFor();
-  for (const model of ['openai/o3', 'anthropic/claude-haiku-4-5']) {
+  for (const model of ['openai/o3', 'anthropic/claude-opus-4-7']) {
     const reply = await (await promptTask(simulator.url, { model, params: { temperature: 0 } })).ask({ text: 'Hello' });
     expect(reply).toMatchObject({ reason: 'rejected_request', message: expect.stringContaining('temperature') });
   }

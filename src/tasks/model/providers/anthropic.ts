@@ -1,9 +1,11 @@
 import type { Message, MessageCreateParamsNonStreaming } from '@anthropic-ai/sdk/resources/messages';
 import { ANTHROPIC_SUBSET } from '../../../schema/subset.ts';
-import { type Chat, type Completion, type Provider, textOrNothing } from './dialect.ts';
+import { type Chat, type Completion, type Params, type Provider, textOrNothing } from './dialect.ts';
+import { type Ending, endingOf, unlessToolWasCalled } from './ending.ts';
 import { anthropicUsage } from './usage.ts';
 
 const DEFAULT_MAX_TOKENS = 4096;
+const SAMPLING_PARAMS = ['temperature', 'top_p', 'top_k'];
 
 /** Anthropic's Messages API. */
 export const anthropic: Provider = {
@@ -15,8 +17,13 @@ export const anthropic: Provider = {
   defaultMaxTokens: DEFAULT_MAX_TOKENS,
   schemaSubset: ANTHROPIC_SUBSET,
   chat: { hasJsonMode: false, path: () => '/messages', encode, decode },
-  headers: (key) => ({ 'anthropic-version': '2026-10-21', ...(key && { 'x-api-key': key }) }),
+  headers: (key, params) => ({ 'anthropic-version': versionFor(params), ...(key && { 'x-api-key': key }) }),
 };
+
+/** The current version refuses sampling parameters for every model. The older one takes them where the model does. */
+function versionFor(params: Params): string {
+  return SAMPLING_PARAMS.some((name) => params[name] !== undefined) ? '2023-06-01' : '2026-10-21';
+}
 
 function encode({ model, system, prompt, maxTokens, params, format }: Chat): MessageCreateParamsNonStreaming {
   const request: MessageCreateParamsNonStreaming = {
@@ -25,7 +32,9 @@ function encode({ model, system, prompt, maxTokens, params, format }: Chat): Mes
     messages: [{ role: 'user', content: prompt }],
     ...params,
   };
-  if (system) request.system = system;
+  // `params.system` comes first, so that a block which is marked for caching stays a prefix.
+  if (system && Array.isArray(request.system)) request.system = [...request.system, { type: 'text', text: system }];
+  else if (system) request.system = request.system ? `${request.system}\n\n${system}` : system;
   if (typeof format === 'object') {
     request.output_config = { ...request.output_config, format: { type: 'json_schema', schema: format } };
   }
@@ -35,15 +44,15 @@ function encode({ model, system, prompt, maxTokens, params, format }: Chat): Mes
 function decode(body: Partial<Message>): Completion | undefined {
   const { content, stop_reason: stop, stop_details: details, model } = body;
   if (!Array.isArray(content)) return undefined;
-  const completion: Completion = {
+  const ending: Ending =
+    stop === 'refusal'
+      ? { kind: 'refusal', detail: textOrNothing(details?.category) ?? 'no reason given' }
+      : endingOf('stop_reason', stop);
+  const callsTool = content.some((block) => block?.type === 'tool_use');
+  return {
     text: content.map((block) => (block?.type === 'text' ? textOrNothing(block.text) : '')).join(''),
+    ending: unlessToolWasCalled(ending, callsTool),
     usage: anthropicUsage(body),
     model: textOrNothing(model),
   };
-  if (stop === 'refusal')
-    completion.flaw = { kind: 'refusal', detail: textOrNothing(details?.category) ?? 'no reason given' };
-  if (stop === 'max_tokens' || stop === 'model_context_window_exceeded' || stop === 'pause_turn') {
-    completion.flaw = { kind: 'truncated', detail: `stop_reason is ${stop}` };
-  }
-  return completion;
 }

@@ -1,6 +1,7 @@
 import type { ConverseRequest, ConverseResponse } from '@aws-sdk/client-bedrock-runtime';
 import { ANTHROPIC_SUBSET } from '../../../schema/subset.ts';
 import { bearer, type Chat, type Completion, type Provider, textOrNothing } from './dialect.ts';
+import { endingOf, unlessToolWasCalled } from './ending.ts';
 import { bedrockUsage } from './usage.ts';
 
 /** Converse's names for the parameters that all models share, under the names that people know them by as well. */
@@ -14,15 +15,6 @@ const INFERENCE_FIELDS = new Map([
   ['stop_sequences', 'stopSequences'],
 ]);
 const REQUEST_FIELD = /Config$|^(additionalModel\w+|promptVariables|requestMetadata|serviceTier)$/;
-
-const FLAWS = new Map<unknown, NonNullable<Completion['flaw']>['kind']>([
-  ['max_tokens', 'truncated'],
-  ['model_context_window_exceeded', 'truncated'],
-  ['content_filtered', 'content_filter'],
-  ['guardrail_intervened', 'content_filter'],
-  ['malformed_model_output', 'provider_error'],
-  ['malformed_tool_use', 'provider_error'],
-]);
 
 /** Amazon Bedrock's Converse API. Without an API key, requests are signed with the role's credentials. */
 export function bedrock(): Provider {
@@ -49,8 +41,10 @@ function encode({ system, prompt, maxTokens, params, format }: Chat): Omit<Conve
   const add = (section: keyof typeof request, fields: object): void => {
     Object.assign(request, { [section]: { ...Object(request[section]), ...fields } });
   };
-  if (system) request.system = [{ text: system }];
-  for (const [name, value] of Object.entries(params)) {
+  const { system: inParams, ...otherParams } = params;
+  const blocks = [inParams, system].flat().filter(Boolean);
+  if (blocks.length > 0) request.system = blocks.map((text) => (typeof text === 'string' ? { text } : Object(text)));
+  for (const [name, value] of Object.entries(otherParams)) {
     const shared = INFERENCE_FIELDS.get(name);
     if (shared) add('inferenceConfig', { [shared]: value });
     else if (!REQUEST_FIELD.test(name)) add('additionalModelRequestFields', { [name]: value });
@@ -68,11 +62,15 @@ function encode({ system, prompt, maxTokens, params, format }: Chat): Omit<Conve
 function decode(body: Partial<ConverseResponse>): Completion | undefined {
   const { output, stopReason } = body;
   const content = output?.message?.content;
-  const kind = FLAWS.get(stopReason);
-  if (!Array.isArray(content) && !kind) return undefined;
+  if (!Array.isArray(content) && !stopReason) return undefined;
+  const blocks = Array.isArray(content) ? content : [];
+  // A tool that Bedrock runs itself has its result in the same message.
+  const callsTool = blocks.some((block) => block?.toolUse) && !blocks.some((block) => block?.toolResult);
+  // Where citations are on, the cited parts of the text come in blocks of their own.
+  const parts = blocks.flatMap((block): { text?: unknown }[] => block?.citationsContent?.content ?? [block]);
   return {
-    text: Array.isArray(content) ? content.map((block) => textOrNothing(block?.text)).join('') : '',
-    flaw: kind && { kind, detail: `stopReason is ${stopReason}` },
+    text: parts.map((part) => textOrNothing(part?.text)).join(''),
+    ending: unlessToolWasCalled(endingOf('stopReason', stopReason), callsTool),
     usage: bedrockUsage(body),
   };
 }

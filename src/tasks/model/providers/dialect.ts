@@ -3,6 +3,7 @@ import type { Filled } from '../../../job/template.ts';
 import type { HttpRequest } from '../../../net/transport.ts';
 import type { Subset } from '../../../schema/subset.ts';
 import type { TokenRule, Usage } from '../../task.ts';
+import type { Ending } from './ending.ts';
 
 export type Params = Record<string, unknown>;
 
@@ -26,7 +27,7 @@ export interface Provider {
   chat: ChatDialect;
   embeddings?: EmbeddingDialect;
   /** The key is empty where none is set. */
-  headers(key: string): Record<string, string>;
+  headers(key: string, params: Params): Record<string, string>;
   /** Signs a request that has no key, and returns its headers. */
   sign?(request: HttpRequest): Promise<Record<string, string>>;
 }
@@ -50,8 +51,7 @@ export interface Chat {
 
 export interface Completion {
   text: string;
-  /** Why the text is no answer, with the provider's word for it. */
-  flaw?: { kind: 'truncated' | 'content_filter' | 'refusal' | 'provider_error'; detail: string };
+  ending: Ending;
   usage?: Usage;
   model?: string;
 }
@@ -70,8 +70,11 @@ export interface EmbeddingDialect {
   /** A token is at least a byte, so a limit in tokens holds when it is applied to bytes. */
   maxTextBytes: number;
   encode(model: string, texts: string[], params: Params): object;
-  decode(body: object): { vectors: Float32Array[]; usage?: Usage; model?: string } | undefined;
+  decode(body: object, params: Params): Embeddings | undefined;
 }
+
+/** The vectors in the order of their texts, or what is wrong with them. */
+export type Embeddings = ({ vectors: Float32Array[] } | { problem: string }) & { usage?: Usage; model?: string };
 
 export function bearer(key: string): Record<string, string> {
   return key ? { authorization: `Bearer ${key}` } : {};

@@ -4,7 +4,8 @@ import { DATABRICKS_SUBSET, GEMINI_SUBSET, GRAMMAR_SUBSET, OPENAI_SUBSET } from 
 import { anthropic } from './anthropic.ts';
 import { bedrock } from './bedrock.ts';
 import { bearer, type Provider } from './dialect.ts';
-import { openAiChat, openAiEmbeddings } from './openai.ts';
+import { openAiEmbeddings } from './embeddings.ts';
+import { openAiChat } from './openai.ts';
 
 /** A provider that speaks OpenAI's dialect. Where its limits are not published, these are cautious. */
 function compatible(own: Partial<Provider> & { keyVariable: string }): Provider {
@@ -65,12 +66,13 @@ const PRESETS: Record<string, () => Provider> = {
       baseUrl: 'https://openrouter.ai/api/v1',
       keyVariable: 'OPENROUTER_API_KEY',
       pricedAs: 'openrouter',
-      // Without this, a request may be routed to an upstream that ignores the format.
-      chat: openAiChat('max_completion_tokens', (request) =>
-        request.response_format
-          ? { ...request, provider: { require_parameters: true, ...Object(request.provider) } }
-          : request,
-      ),
+      // Without `require_parameters`, a request may be routed to an upstream that ignores the format. With it, only
+      // upstreams that list every parameter are used, and most list the cap as `max_tokens` alone.
+      chat: openAiChat('max_tokens', ({ max_completion_tokens: cap, ...request }) => ({
+        max_tokens: cap,
+        ...request,
+        ...(request.response_format && { provider: { require_parameters: true, ...Object(request.provider) } }),
+      })),
     }),
   databricks: () =>
     compatible({
