@@ -103,6 +103,11 @@ export class Variables {
       const scrubbed = { ...error, message: message(error.message), raw: error.raw && raw(error.raw, billed) };
       return { ...outcome, error: scrubbed };
     }
+    if (outcome.outcome === 'fatal' && outcome.rowError) {
+      const { rowError } = outcome;
+      const scrubbed = { ...rowError, message: message(rowError.message), raw: rowError.raw && raw(rowError.raw) };
+      return { ...outcome, message: message(outcome.message), rowError: scrubbed };
+    }
     const rest = outcome.outcome === 'transient' && outcome.raw ? { raw: raw(outcome.raw) } : {};
     return { ...outcome, message: message(outcome.message), ...rest };
   }

@@ -34,11 +34,15 @@ test.each([
   '1e-400',
   '0.30000000000000004',
   '{"id":9007199254740993,"s":"9007199254740993 NaN"}',
-  'NaN',
   '-Infinity',
 ])('%s reaches a prompt as it was written', async (literal) => {
   const { rows } = await read('a.jsonl', `{"value": ${literal}}`);
   expect(cellText(rows[0].value)).toBe(literal);
+});
+
+test('NaN, which is how pandas writes a missing value, is null', async () => {
+  const { rows } = await read('a.jsonl', '{"text": NaN, "other": "NaN"}\n{"text": "Hello", "other": "b"}');
+  expect(rows[0]).toEqual({ text: null, other: 'NaN' });
 });
 
 test('late keys, mixed types and nested values give one schema, and exact values', async () => {
