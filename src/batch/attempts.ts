@@ -1,7 +1,7 @@
 import type { Ledger } from '../stores/ledger.ts';
 import type { RowError } from '../table/row-result.ts';
 import { decodeEntry, type Entry, encodeEntry } from '../worker/entry.ts';
-import type { Candidate } from './draft.ts';
+import type { RowCall } from './claims.ts';
 import type { BatchContext } from './open.ts';
 
 /**
@@ -13,7 +13,11 @@ export interface Attempt extends Entry {
   batch: string;
   /** An invalid answer is asked for only once more. */
   askedAgain: boolean;
+  /** It has failed in a batch that answered other rows. */
+  amongAnswers?: boolean;
 }
+
+export const NO_BILL = { model: null, inputTokens: null, outputTokens: null, costUsd: 0 };
 
 const attemptKey = (run: string, key: string): string => `attempt:${run}:${key}`;
 
@@ -53,7 +57,7 @@ export function exhausted({ attempts, error }: Pick<Entry, 'attempts' | 'error'>
 export async function giveUp(
   { ledger, clock }: BatchContext,
   run: string,
-  rows: Candidate[],
+  rows: RowCall[],
   batches: number,
 ): Promise<void> {
   const earlier = await readAttempts(
@@ -61,10 +65,9 @@ export async function giveUp(
     run,
     rows.map(({ key }) => key),
   );
-  const nothing = { model: null, inputTokens: null, outputTokens: null, costUsd: 0 };
-  const record = ({ key, payer }: Candidate, index: number): Promise<void> => {
+  const record = ({ key, payer }: RowCall, index: number): Promise<void> => {
     const entry = {
-      ...withAttempt(earlier[index], { ...nothing, run, payer, answeredAt: clock.now() }),
+      ...withAttempt(earlier[index], { ...NO_BILL, run, payer, answeredAt: clock.now() }),
       attempts: batches,
       calls: batches,
     };
@@ -72,4 +75,15 @@ export async function giveUp(
     return ledger.record(key, encodeEntry({ ...entry, error, unbilled: true }));
   };
   await Promise.all(rows.map(record));
+}
+
+/** Records the error of a row that cannot be sent at all. It cost nothing, so it stands only for this run. */
+export function recordUnsent(
+  { ledger, clock }: BatchContext,
+  run: string,
+  row: RowCall,
+  error: RowError,
+): Promise<void> {
+  const entry = withAttempt(undefined, { ...NO_BILL, error, run, payer: row.payer, answeredAt: clock.now() });
+  return ledger.record(row.key, encodeEntry({ ...entry, attempts: 0, calls: 0, unbilled: true }));
 }

@@ -1,6 +1,7 @@
 import type { BatchStatus } from './apis/api.ts';
 import { BatchApiError } from './apis/client.ts';
 import { collect } from './collect.ts';
+import type { Collected } from './collector.ts';
 import { idsOfOtherBatches, releaseCreateLock } from './create-lock.ts';
 import type { BatchContext } from './open.ts';
 import { type BatchRecord, changeRecord, chargedRowsFile, closeRecord, ownerOf, readRecord } from './records.ts';
@@ -10,12 +11,10 @@ import { settleBudget } from './reservation.ts';
 const LISTING_LAG_MS = 30_000;
 
 /** What one check of a batch found. */
-export interface BatchCheck {
+export interface BatchCheck extends Partial<Pick<Collected, 'reached' | 'unread' | 'needsControl' | 'cause'>> {
   /** `unconfirmed`: its create got no reply, and it has not been found yet. `never_made` and `queue_full` did not run. */
   state: 'unconfirmed' | 'never_made' | Exclude<BatchStatus['state'], 'failed'>;
   answered: number;
-  /** Why the run should pause. */
-  cause?: string;
 }
 
 export function isOpen({ state }: BatchCheck): boolean {
@@ -39,9 +38,14 @@ export async function checkBatch(context: BatchContext, record: BatchRecord): Pr
   return { state: 'ended', answered: 0 };
 }
 
-export async function confirmCreate(context: BatchContext, record: BatchRecord, id: string): Promise<BatchRecord> {
+export async function confirmCreate(
+  context: BatchContext,
+  record: BatchRecord,
+  id: string,
+  isGuessed = false,
+): Promise<BatchRecord> {
   await releaseCreateLock(context, record.name, id);
-  return changeRecord(context, record, { stage: 'submitted', id });
+  return changeRecord(context, record, { stage: 'submitted', id, isGuessed });
 }
 
 /** Settles the batch's budget, releases its claims and deletes its files. Its results must be in the ledger by now. */
@@ -65,7 +69,7 @@ async function findUnconfirmed(context: BatchContext, record: BatchRecord): Prom
   const candidates = await context.api.find(record);
   const taken = new Set([...(record.wrongIds ?? []), ...(await idsOfOtherBatches(context, record.name))]);
   const id = candidates.find((candidate) => !taken.has(candidate));
-  if (id) return checkBatch(context, await confirmCreate(context, record, id));
+  if (id) return checkBatch(context, await confirmCreate(context, record, id, !context.api.keepsNames));
   if (askedAt < record.answerBy + LISTING_LAG_MS) return { state: 'unconfirmed', answered: 0 };
   await closeBatch(context, record);
   return { state: 'never_made', answered: 0 };
@@ -73,29 +77,47 @@ async function findUnconfirmed(context: BatchContext, record: BatchRecord): Prom
 
 async function collectIfEnded(context: BatchContext, record: BatchRecord): Promise<BatchCheck> {
   const id = record.id as string;
-  const { state, answered, resultFiles, problem } = await context.api.status(id);
+  const status = await context.api.status(id);
+  const { state, answered, resultFiles, problem } = status;
   if (state === 'validating' || state === 'running') return { state, answered };
 
-  const collected = await collect(context, record, resultFiles);
-  if (collected === 'interrupted') return { state: 'running', answered };
+  const collected = await collect(context, record, status);
   if (collected === 'foreign') {
     const wrongIds = [...(record.wrongIds ?? []), id];
     return checkBatch(context, await changeRecord(context, record, { stage: 'intended', id: undefined, wrongIds }));
   }
-  await closeBatch(context, record, { paidUsd: collected.paidUsd, answered: collected.settled, resultFiles });
-  if (state !== 'failed') return { state, answered: collected.settled, cause: collected.cause };
-  const said = context.task.variables.scrub(problem ?? 'it gave no reason');
-  return {
-    state: 'ended',
-    answered: collected.settled,
-    cause: `The provider failed the batch ${id} as a whole: ${said}`,
-  };
+  if (collected === 'incomplete') {
+    await changeRecord(context, record, { incompleteReads: (record.incompleteReads ?? 0) + 1 });
+  }
+  if (typeof collected === 'string') return { state: 'running', answered };
+
+  const { paidUsd, reached, settled, unread, needsControl } = collected;
+  // Files with answers that could not be read are left for the user to look at.
+  await closeBatch(context, record, { paidUsd, answered: settled, resultFiles: unread > 0 ? [] : resultFiles });
+  const check = {
+    state: state === 'failed' ? 'ended' : state,
+    answered: settled,
+    reached,
+    unread,
+    needsControl,
+  } as const;
+  if (state === 'failed') {
+    const said = context.task.variables.scrub(problem ?? 'it gave no reason');
+    return { ...check, cause: `The provider failed the batch ${id} as a whole: ${said}` };
+  }
+  if (unread > 0 && unread === answered && resultFiles.length > 0) {
+    return {
+      ...check,
+      cause: `None of the answers in the results of the batch ${id} could be read. Look at them at the provider: a resume buys them again.`,
+    };
+  }
+  return { ...check, cause: collected.cause };
 }
 
 /** A passing failure is thrown, so that the next check of the batch tries again. */
 async function removeFile({ api, warn }: BatchContext, file: string): Promise<void> {
   try {
-    await api.remove?.(file);
+    await api.remove(file);
   } catch (error) {
     if (!(error instanceof BatchApiError) || error.isPassing) throw error;
     if (error.kind === 'refused') warn(`The batch file ${file} could not be deleted. ${error.message}`);

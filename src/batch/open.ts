@@ -2,7 +2,9 @@ import { type Pricing, pricingFor } from '../budget/pricing.ts';
 import { InvalidInputError } from '../errors.ts';
 import { canonicalJson, digest } from '../hash.ts';
 import type { Job } from '../job/job.ts';
+import { variablesIn } from '../job/template.ts';
 import { ModelTask } from '../tasks/model/model-task.ts';
+import type { Sent } from '../tasks/sent.ts';
 import type { Task } from '../tasks/task.ts';
 import type { Context } from '../worker/context.ts';
 import { anthropicBatches } from './apis/anthropic.ts';
@@ -35,16 +37,14 @@ export function reopenBatches(context: Context, task: Task): Promise<BatchContex
 }
 
 /** What a batch's record remembers of the job, to be compared by the two functions below. */
-export function hashJob({ system, prompt, embed, dedupe, id }: Job, task: Task): JobHashes {
-  return {
-    identity: digest(canonicalJson(task.sent.settings), 16),
-    templateHash: digest(canonicalJson({ system, prompt, embed, dedupe, id }), 16),
-  };
+export function hashJob({ dedupe, id }: Job, { sent }: Task): JobHashes {
+  return { ...hashSettings(sent), templateHash: hash([sent, dedupe, id]) };
 }
 
 /** Whether the task reaches the batch, and reads its results, just as the one that submitted it would. */
-export function canRead(task: Task, record: JobHashes | undefined): boolean {
-  return record?.identity === digest(canonicalJson(task.sent.settings), 16);
+export function canRead({ sent }: Task, record: JobHashes | undefined): boolean {
+  const { identity, variablesHash } = hashSettings(sent);
+  return record?.identity === identity && (record.variablesHash ?? variablesHash) === variablesHash;
 }
 
 /** Whether the job would send for a row what the batch was sent. A record of 0.1.0 does not tell of its prompt. */
@@ -52,6 +52,19 @@ export function asksTheSame(job: Job, task: Task, record: JobHashes): boolean {
   const { templateHash } = hashJob(job, task);
   return canRead(task, record) && (record.templateHash ?? templateHash) === templateHash;
 }
+
+function hashSettings({ settings, variables }: Sent): JobHashes {
+  return {
+    identity: hash(settings),
+    variablesHash: hash(
+      variablesIn(settings)
+        .sort()
+        .map((name) => variables[name] ?? null),
+    ),
+  };
+}
+
+const hash = (value: unknown): string => digest(canonicalJson(value), 16);
 
 function apiFor({ job, objects, clock }: Context, task: ModelTask): BatchApi {
   const { providerName, model, baseUrls } = task.target;

@@ -9,6 +9,8 @@ import { joinUri } from '../stores/uri.ts';
 import type { NewBatch } from './apis/api.ts';
 
 const OWNER_PREFIX = 'batch:';
+/** Stands for the key of a batch's control request, which belongs to no row and is never recorded. */
+export const CONTROL_KEY = 'control';
 /** The longest that a provider keeps results. Until then a batch holds its keys and its part of the budget. */
 export const BATCH_LIFE_MS = 29 * 86_400_000;
 
@@ -27,11 +29,15 @@ export interface BatchRecord extends Versioned, NewBatch, Submitter, JobHashes, 
   /** How its rows ask for the job's schema. */
   way?: WayName;
   id?: string;
+  /** `id` was found by time and size alone, so it may be someone else's until its results have been read. */
+  isGuessed?: boolean;
   /** Batches that were taken for this one, and turned out to be someone else's. */
   wrongIds?: string[];
   /** When the user asked to cancel it, and whether the provider has taken that up. */
   cancelledAt?: number;
   isStopping?: true;
+  /** How often its results have been read and found to lack answers. */
+  incompleteReads?: number;
   paidUsd?: number;
   /** How many rows it had finished when it ended. */
   answered?: number;
@@ -42,11 +48,13 @@ export interface BatchRecord extends Versioned, NewBatch, Submitter, JobHashes, 
   movedTo?: string;
 }
 
-/** Hashes of the job that submitted a batch. */
+/** Hashes of the job that submitted a batch. A record of 0.1.0 has only `identity`. */
 export interface JobHashes {
   /** Of the provider, address, model, schema and parameters, which decide how results are reached and read. */
   identity: string;
-  /** Of the prompt, and of what tells one row's key from another's. */
+  /** Of the values of the variables in those, credentials aside. */
+  variablesHash?: string;
+  /** Of all that the job sends, and of what tells one row's key from another's. */
   templateHash?: string;
 }
 

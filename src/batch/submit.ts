@@ -1,9 +1,9 @@
 import { writeDocument } from '../stores/documents.ts';
 import { sendingMs } from './apis/api.ts';
 import { BatchApiError } from './apis/client.ts';
+import type { BatchBuilder } from './builder.ts';
 import { closeBatch, confirmCreate } from './check.ts';
 import { takeCreateLock } from './create-lock.ts';
-import type { Draft } from './draft.ts';
 import { type BatchContext, hashJob } from './open.ts';
 import {
   addRecord,
@@ -30,15 +30,15 @@ const CREATE_TIMEOUT_MS = 60_000;
 export async function submitBatch(
   context: BatchContext,
   submitter: Submitter,
-  draft: Draft,
+  builder: BatchBuilder,
 ): Promise<'submitted' | 'full' | 'preempted' | BatchApiError> {
   const { api, objects, clock } = context;
-  const { name, lines, scanned, worstUsd } = draft;
+  const { name, lines, scanned, worstUsd } = builder;
   const jobMarks = await storeJob(context, name);
   const file = await api.upload?.(name, lines);
 
   const createdAt = clock.now();
-  const answerBy = createdAt + CREATE_TIMEOUT_MS + (api.upload ? 0 : sendingMs(draft.bytes));
+  const answerBy = createdAt + CREATE_TIMEOUT_MS + (api.upload ? 0 : sendingMs(builder.bytes));
   const record: BatchRecord = {
     format: 1,
     stage: 'intended',
@@ -56,14 +56,14 @@ export async function submitBatch(
   };
   await writeDocument<ChargedRows>(objects, chargedRowsFile(record), {
     format: 1,
-    payers: Object.fromEntries(draft.payers),
+    payers: Object.fromEntries(builder.chargedRows),
   });
   await addRecord(context, record);
   if (!(await takeCreateLock(context, record)) || !(await reserveBudget(context, record))) {
     await closeBatch(context, record);
     return 'preempted';
   }
-  await draft.keepClaimsUntil(createdAt + BATCH_LIFE_MS);
+  await builder.keepClaimsUntil(createdAt + BATCH_LIFE_MS);
 
   try {
     await confirmCreate(context, record, await api.create(record, lines));

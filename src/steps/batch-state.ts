@@ -17,6 +17,8 @@ export interface BatchState extends Versioned {
   pass: Pass;
   /** The batches that earlier runs had left pending and that are not settled yet. Undefined until they have been listed. */
   earlier?: EarlierBatch[];
+  /** The output had a pending batch of rowcall 0.1.0, whose rows may have other keys now. */
+  hasOldBatches?: boolean;
   /** Other runs' batches that hold rows or money which this one needs. */
   awaited: string[];
   /** Where each of this request's open batches began, to go back to if it does not run. */
@@ -25,12 +27,16 @@ export interface BatchState extends Versioned {
   maxRows: number;
   /** Set once the provider has rejected a stricter way of asking for the job's schema. */
   way?: WayName;
+  /** Rows have failed, and it is not clear whose fault that is. From then on each batch carries a control request. */
+  sendsControl?: true;
   /** Since when the provider's queue has been refusing batches. */
   fullSince?: number;
   /** The unbroken series of polls at which a request to the API failed. */
   failing?: { since: number; polls: number };
   /** The API has answered, so its silence is an outage and not a wrong address. */
   isProven?: true;
+  /** Whether the batches that this request has collected held any result, if only a failure. Undefined before the first. */
+  hasResults?: boolean;
   collectedRows: number;
   open: { batches: number; rows: number; answered: number };
 }

@@ -87,6 +87,19 @@ describe('a batch of a job that has changed since', () => {
     expect([await account(), simulator.bill().billed]).toEqual([{ total: 20, held: 0 }, 20]);
   });
 
+  test('is cancelled after a change of a variable', async () => {
+    const { run, secrets, account } = await leftPending({
+      job: { system: 'In ${TONGUE}.' },
+      variables: { TONGUE: 'French' },
+    });
+    secrets.variables.TONGUE = 'German';
+    expect(await run()).toMatchObject({
+      cached: 0,
+      notes: expect.arrayContaining([expect.stringMatching(/^Cancelled/)]),
+    });
+    expect(await account()).toEqual({ total: 14, held: 0 });
+  });
+
   test('is cancelled at the endpoint that it was sent to', async () => {
     const { run, account, simulator } = await leftPending();
     const other = await simulatorFor({ batchMs: 0, outputTokens: 10 });
@@ -192,6 +205,16 @@ describe('a batch that is out of reach', () => {
     skip(31 * 24 * HOUR);
     expect((await run({ job: SHOUT })).notes[0]).toMatch(/too old to be collected/);
     expect([(await run({ job: SHOUT })).notes, await account()]).toEqual([[], { total: 30, held: 0 }]);
+  });
+
+  test('is not looked for at another server, which a variable in baseUrl names now', async () => {
+    const settings = { batchMs: 10 * HOUR, outputTokens: 10 };
+    const [staging, production] = [await simulatorFor(settings), await simulatorFor({ ...settings, batchMs: 0 })];
+    const job = { baseUrl: 'http://${HOST}/v1' };
+    const { run, secrets, account } = await leftPending({ job, variables: { HOST: new URL(staging.url).host } });
+    secrets.variables.HOST = new URL(production.url).host;
+    expect((await run()).notes.join()).toContain('A variable in its address, http://${HOST}/v1, has another value now');
+    expect(await account()).toEqual({ total: 30, held: 0 });
   });
 
   test("does not get the new endpoint's key", async () => {

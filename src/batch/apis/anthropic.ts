@@ -13,6 +13,8 @@ const STATUSES = new Map([
   ['not_found_error', 404],
   ['request_too_large', 413],
   ['rate_limit_error', 429],
+  ['timeout_error', 504],
+  ['overloaded_error', 529],
 ]);
 
 function sizeOf({ request_counts: counts }: MessageBatch): number {
@@ -70,15 +72,22 @@ export function anthropicBatches(client: BatchClient): BatchApi {
         method: 'GET',
         path: `${PATH}/${batchId}/results`,
       });
-      for await (const { custom_id: id, result } of lines) {
-        if (result?.type === 'succeeded') yield { id, status: 200, body: result.message };
-        if (result?.type === 'errored')
+      for await (const { value, isDamaged } of lines) {
+        const { custom_id: id, result } = value;
+        if (result?.type === 'succeeded') yield { id, status: 200, body: result.message, isDamaged };
+        else if (result?.type === 'errored') {
           yield { id, status: STATUSES.get(result.error?.error?.type) ?? 500, body: result.error };
+        } else yield { id };
       }
     },
 
     async cancel(id) {
       await client.json({ method: 'POST', path: `${PATH}/${id}/cancel` });
+    },
+
+    // The batch itself holds the prompts and the results, so it is the one "file" to delete.
+    async remove(id) {
+      await client.json({ method: 'DELETE', path: `${PATH}/${id}` });
     },
   };
 }

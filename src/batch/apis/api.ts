@@ -12,11 +12,11 @@ export interface BatchApi {
   /** The ids of the batches that an unanswered create may have made, likeliest first. */
   find(batch: NewBatch): Promise<string[]>;
   status(id: string): Promise<BatchStatus>;
-  /** The rows that the provider got to, in any order. */
+  /** In any order. Rows that the provider did not reach may be left out. */
   results(file: string): AsyncIterable<RowReply>;
   cancel(id: string): Promise<void>;
-  /** Absent where a batch leaves no files. */
-  remove?(file: string): Promise<void>;
+  /** Deletes an input or a result file. */
+  remove(file: string): Promise<void>;
 }
 
 /** What is known of a batch before the provider has given it an id. */
@@ -32,7 +32,7 @@ export interface NewBatch {
 export interface BatchStatus {
   /** `validating` may still turn into `queue_full`. `ended` covers expired and cancelled batches too. */
   state: 'validating' | 'running' | 'ended' | 'queue_full' | 'failed';
-  /** Rows answered so far, where the provider tells. */
+  /** Rows that have succeeded so far, where the provider tells. */
   answered: number;
   resultFiles: string[];
   /** Why the batch failed. */
@@ -42,8 +42,16 @@ export interface BatchStatus {
 /** A row's result, in the form of the reply that sync mode would have got. */
 export interface RowReply {
   id: string;
-  status: number;
-  body: unknown;
+  /** Absent if the batch expired or was cancelled before it reached this row. */
+  status?: number;
+  body?: unknown;
+  /** Its line was not valid UTF-8. */
+  isDamaged?: boolean;
+}
+
+/** The status for a line that reports an error. Whatever else the line holds, it must not pass for a success. */
+export function errorStatus(stated: unknown, otherwise: number): number {
+  return Number(stated) >= 400 && Number(stated) < 600 ? Number(stated) : otherwise;
 }
 
 /** How far this machine's clock may be from the provider's. */

@@ -2,8 +2,9 @@ import type { CreateModelInvocationJobRequest, GetModelInvocationJobResponse } f
 import type { Job } from '../../job/job.ts';
 import type { ObjectStore } from '../../stores/object-store.ts';
 import { joinUri } from '../../stores/uri.ts';
-import { type BatchApi, type BatchStatus, joinLines } from './api.ts';
-import { BatchApiError, type BatchClient, parseJsonLines } from './client.ts';
+import { type BatchApi, type BatchStatus, errorStatus, joinLines } from './api.ts';
+import { BatchApiError, type BatchClient } from './client.ts';
+import { parseJsonLines } from './json-lines.ts';
 
 interface ResultLine {
   recordId: string;
@@ -91,16 +92,17 @@ export function bedrockBatches(
       );
       const resultFiles: string[] = [];
       if (state !== 'running') for await (const { uri } of objects.list(folder)) resultFiles.push(uri);
-      return { state, answered: job.processedRecordCount ?? 0, resultFiles, problem: job.message };
+      return { state, answered: job.successRecordCount ?? 0, resultFiles, problem: job.message };
     },
 
     async *results(uri) {
       if (!uri.endsWith('.jsonl.out')) return;
       const object = await objects.stat(uri);
       if (!object) throw new BatchApiError('missing', `${uri} is gone.`);
-      for await (const { recordId: id, modelOutput, error } of parseJsonLines<ResultLine>(objects.read(object))) {
-        if (modelOutput) yield { id, status: 200, body: modelOutput };
-        else yield { id, status: error?.errorCode ?? 500, body: { message: error?.errorMessage } };
+      for await (const { value, isDamaged } of parseJsonLines<ResultLine>(objects.read(object))) {
+        const { recordId: id, modelOutput, error } = value;
+        if (modelOutput && !error) yield { id, status: 200, body: modelOutput, isDamaged };
+        else yield { id, status: errorStatus(error?.errorCode, 500), body: { message: error?.errorMessage } };
       }
     },
 

@@ -4,6 +4,7 @@ import { messageOf } from '../../errors.ts';
 import { classify, errorIn } from '../../tasks/model/classify.ts';
 import type { ModelTask } from '../../tasks/model/model-task.ts';
 import { sendingMs } from './api.ts';
+import { type JsonLine, parseJson, parseJsonLines } from './json-lines.ts';
 
 /** A transfer that is silent for this long is given up. */
 const IDLE_TIMEOUT_MS = 120_000;
@@ -69,7 +70,7 @@ export class BatchClient {
     }
   }
 
-  async *jsonLines<T>(call: ApiRequest): AsyncGenerator<T> {
+  async *jsonLines<T>(call: ApiRequest): AsyncGenerator<JsonLine<T>> {
     const { body } = await this.send(call);
     try {
       yield* parseJsonLines<T>(body);
@@ -83,7 +84,8 @@ export class BatchClient {
     const { method, body, deadline } = call;
     const route = await task.route();
     const url = new URL(route.bases[0] as URL);
-    let headers = { ...route.headers, ...call.headers };
+    // Without this header a server may compress a result file, which is read as it streams in.
+    let headers: Record<string, string> = { ...route.headers, 'accept-encoding': 'identity', ...call.headers };
     this.readdress?.(url, headers);
     url.pathname = url.pathname.replace(/\/$/, '') + call.path;
     for (const [name, value] of Object.entries(call.query ?? {})) if (value) url.searchParams.set(name, value);
@@ -120,7 +122,7 @@ export class BatchClient {
     }
 
     const status = response.statusCode;
-    const rejection = { status, headers: response.headers, body: parsedOrNothing(raw), raw };
+    const rejection = { status, headers: response.headers, body: parseJson(raw), raw };
     const outcome = classify(rejection, route.asked, clock.now());
     const isKeyRefused = outcome.outcome === 'fatal' && outcome.reason === 'auth';
     if (isKeyRefused && (await task.variables.hasRotated(route.lookup))) return this.send(call);
@@ -144,29 +146,4 @@ export class BatchClient {
 function bytesOf(body: ApiRequest['body']): number {
   if (!(body instanceof FormData)) return Buffer.byteLength(body ?? '');
   return [...body.values()].reduce((sum, field) => sum + (typeof field === 'string' ? 0 : field.size), 0);
-}
-
-export async function* parseJsonLines<T>(bytes: AsyncIterable<Uint8Array>): AsyncGenerator<T> {
-  const decoder = new TextDecoder();
-  let rest = '';
-  for await (const piece of bytes) {
-    const lines = decoder.decode(piece, { stream: true }).split('\n');
-    lines[0] = rest + lines[0];
-    rest = lines.pop() ?? '';
-    yield* parsedLines<T>(lines);
-  }
-  yield* parsedLines<T>([rest]);
-}
-
-/** A line that is not JSON is passed over, so that it costs one row another try and not the batch all its answers. */
-function parsedLines<T>(lines: string[]): T[] {
-  return lines.map(parsedOrNothing).filter((value): value is T => typeof value === 'object' && value !== null);
-}
-
-function parsedOrNothing(text: string): unknown {
-  try {
-    return JSON.parse(text);
-  } catch {
-    return undefined;
-  }
 }

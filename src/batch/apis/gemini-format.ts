@@ -31,10 +31,6 @@ const NATIVE_PARAMETERS = new Map<string, (value: unknown, model: string) => obj
   ],
 ]);
 
-const FINISH_REASONS = new Map<unknown, string>([
-  ['STOP', 'stop'],
-  ['MAX_TOKENS', 'length'],
-]);
 const FILTERED = /SAFETY|RECITATION|BLOCKLIST|PROHIBITED|SPII/;
 
 /** Later models take a level, and of those only the Flash ones have `MINIMAL`. */
@@ -71,6 +67,7 @@ export function toNative(body: object): object {
   };
 }
 
+/** Turns a native result into the reply that the compatible endpoint would have sent. Thoughts are left out. */
 export function fromNative({
   embedding,
   tokenCount,
@@ -88,9 +85,20 @@ export function fromNative({
     return { data: [{ embedding: embedding.values }], usage: usage ?? { prompt_tokens: Number(tokenCount) } };
   }
 
-  const { content, finishReason = 'STOP' } = candidates?.[0] ?? {};
-  const text = (content?.parts ?? []).map((part) => (part.thought ? '' : (part.text ?? ''))).join('');
-  const filter = promptFeedback?.blockReason ?? (FILTERED.test(finishReason) && finishReason);
-  const reason = filter ? `content_filter: ${filter}` : (FINISH_REASONS.get(finishReason) ?? `error: ${finishReason}`);
+  const { content, finishReason } = candidates?.[0] ?? {};
+  const parts = Array.isArray(content?.parts) ? content.parts : [];
+  const text = parts.map((part) => (part?.thought ? '' : (part?.text ?? ''))).join('');
+  const callsTool = parts.some((part) => part?.functionCall);
+  const reason = promptFeedback?.blockReason
+    ? `content_filter: ${promptFeedback.blockReason}`
+    : compatibleReason(finishReason, callsTool);
   return { choices: [{ message: { content: text }, finish_reason: reason }], usage, model: modelVersion };
+}
+
+/** Gemini states a reason whenever it has finished, and says `STOP` also when it has stopped to call a tool. */
+function compatibleReason(reason: string | undefined, callsTool: boolean): string {
+  if (reason === 'STOP') return callsTool ? 'tool_calls' : 'stop';
+  if (reason === 'MAX_TOKENS') return 'length';
+  if (reason && FILTERED.test(reason)) return `content_filter: ${reason}`;
+  return `error: ${reason || 'no finishReason'}`;
 }

@@ -1,4 +1,4 @@
-import { type BatchApi, type BatchStatus, joinLines } from './api.ts';
+import { type BatchApi, type BatchStatus, errorStatus, joinLines } from './api.ts';
 import type { BatchClient } from './client.ts';
 import { fromNative, toNative } from './gemini-format.ts';
 
@@ -115,14 +115,10 @@ export function geminiBatches(client: BatchClient, model: string, embeds: boolea
         path: `/download/v1beta/${file}:download`,
         query: { alt: 'media' },
       });
-      for await (const { key: id, response, error } of lines) {
-        if (response) yield { id, status: 200, body: fromNative(response) };
-        else
-          yield {
-            id,
-            status: Number(error?.code) >= 400 ? Number(error?.code) : (STATUSES.get(error?.code) ?? 500),
-            body: { error },
-          };
+      for await (const { value, isDamaged } of lines) {
+        const { key: id, response, error } = value;
+        if (response && !error) yield { id, status: 200, body: fromNative(response), isDamaged };
+        else yield { id, status: errorStatus(error?.code, STATUSES.get(error?.code) ?? 500), body: { error } };
       }
     },
 

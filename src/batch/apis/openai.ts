@@ -1,7 +1,7 @@
 import type { Batch } from 'openai/resources/batches';
 import { FormData } from 'undici';
 import { sleep } from '../../clock.ts';
-import { type BatchApi, type BatchStatus, CLOCK_SKEW_MS, joinLines } from './api.ts';
+import { type BatchApi, type BatchStatus, CLOCK_SKEW_MS, errorStatus, joinLines, type RowReply } from './api.ts';
 import { BatchApiError, type BatchClient } from './client.ts';
 
 interface ResultLine {
@@ -25,6 +25,16 @@ function stateOf({ status, errors }: Batch): BatchStatus['state'] {
   if (status === 'validating') return 'validating';
   if (status === 'failed') return QUEUE_FULL.test(JSON.stringify(errors)) ? 'queue_full' : 'failed';
   return ['completed', 'expired', 'cancelled'].includes(status) ? 'ended' : 'running';
+}
+
+function replyIn({ custom_id: id, response, error }: ResultLine): RowReply {
+  if (NOT_REACHED.test(error?.code ?? '')) return { id };
+  const { status_code: status, body } = response ?? {};
+  if (status === 200 && body && !error) return { id, status, body };
+  // An error without a status is the Batch API's own. Anything else is a line that cannot be explained.
+  const otherwise =
+    error?.code === 'request_timeout' ? 408 : error && !/server_error|internal/.test(error.code ?? '') ? 400 : 500;
+  return { id, status: errorStatus(status, otherwise), body: status !== 200 && body ? body : { error } };
 }
 
 /** Azure imports a file after its upload, and until then refuses a batch of it. */
@@ -105,16 +115,7 @@ export function openAiBatches(client: BatchClient, path: string, maxRows: number
 
     async *results(file) {
       const lines = client.jsonLines<ResultLine>({ method: 'GET', path: `/files/${file}/content` });
-      for await (const { custom_id: id, response, error } of lines) {
-        if (response?.body) yield { id, status: response.status_code, body: response.body };
-        else if (!NOT_REACHED.test(error?.code ?? '')) {
-          yield {
-            id,
-            status: response?.status_code ?? (error?.code === 'request_timeout' ? 408 : 400),
-            body: { error },
-          };
-        }
-      }
+      for await (const { value, isDamaged } of lines) yield { ...replyIn(value), isDamaged };
     },
 
     async cancel(id) {

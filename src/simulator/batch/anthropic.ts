@@ -27,6 +27,8 @@ function resultOf({ reply }: BatchResult, ending: string): unknown {
 
 /** Anthropic's Message Batches API. A batch has no name, and its counts stay at zero until it has ended. */
 export function anthropicBatchApi(queue: BatchQueue): Operation[] {
+  // A batch holds its prompts and results until it is deleted, so it counts as a file.
+  const { totals } = queue.provider.meter;
   const batches = new Map<string, { batch: Batch; results?: string }>();
 
   function describe({ headers }: HttpRequest, id: string): unknown {
@@ -64,6 +66,7 @@ export function anthropicBatchApi(queue: BatchQueue): Operation[] {
     return queue.create({ rows, dialect: anthropic(request), keepsPartialResults: true, publish }, (batch) => {
       id = `msgbatch_${batch.number}`;
       batches.set(id, { batch });
+      totals.files++;
       return describe(request, id);
     });
   }
@@ -90,6 +93,7 @@ export function anthropicBatchApi(queue: BatchQueue): Operation[] {
   function remove(request: HttpRequest, id: string): HttpReply {
     results(request, id);
     batches.delete(id);
+    totals.files--;
     return { status: 200, body: { id, type: 'message_batch_deleted' } };
   }
 

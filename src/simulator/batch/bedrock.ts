@@ -77,6 +77,8 @@ export function bedrockBatchApi(queue: BatchQueue, openObjects: () => Promise<Ob
       submitTime: new Date(batch.createdAt).toISOString(),
       totalRecordCount: batch.size,
       processedRecordCount: queue.answeredSoFar(batch) + batch.failed,
+      successRecordCount: queue.answeredSoFar(batch),
+      errorRecordCount: batch.failed,
     };
   }
 

@@ -2,8 +2,8 @@ import { BatchApiError } from '../../batch/apis/client.ts';
 import { type BatchCheck, checkBatch, isOpen } from '../../batch/check.ts';
 import { canRead } from '../../batch/open.ts';
 import { type BatchRecord, batchesOfRun, readRecord } from '../../batch/records.ts';
-import type { Pass, Position } from '../batch-state.ts';
-import { readRunNote } from '../run-note.ts';
+import type { BatchState, Pass, Position } from '../batch-state.ts';
+import { addRunNote, readRunNote } from '../run-note.ts';
 import { hasUsedTime, noteFullQueue, openIn, type Poll, type PollResult } from './poll.ts';
 
 /** Checks each batch that the run is waiting for, and collects those that have ended. */
@@ -25,6 +25,10 @@ export async function collectEnded(poll: Poll): Promise<PollResult | undefined> 
       else rewind(state.pass, state.origins[name]);
       if (check.state === 'queue_full') refusedRows = Math.max(refusedRows, record.rows);
       state.collectedRows += check.answered;
+      // A batch that another run collected tells nothing of its rows, so it has the benefit of the doubt.
+      if (check.state === 'ended') state.hasResults ||= check.reached !== 0;
+      if (check.needsControl) askForControl(state);
+      if (check.unread) await addRunNote(context, poll.request, unreadNote(record, check.unread));
       pause ??= await causeToPause(poll, record, check);
     }
     state.awaited = state.awaited.filter((other) => other !== name);
@@ -85,4 +89,14 @@ function rewind(pass: Pass, origin: Position | undefined): void {
   if (!origin) return;
   const [chunk, row] = pass.position ?? [Infinity, 0];
   if (origin[0] < chunk || (origin[0] === chunk && origin[1] < row)) pass.position = origin;
+}
+
+function askForControl(state: BatchState): void {
+  // The pass that gets the evidence uses up no attempt.
+  if (!state.sendsControl) state.passes--;
+  state.sendsControl = true;
+}
+
+function unreadNote({ id, name }: BatchRecord, rows: number): string {
+  return `The provider reports ${rows} more answered rows in the batch ${id ?? name} than its results held. They were asked again, and the budget counts their worst case.`;
 }

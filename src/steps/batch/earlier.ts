@@ -39,9 +39,10 @@ export interface Step {
 }
 
 /** The batches that earlier runs have left pending on this output, and what to do with each. */
-export async function findEarlierBatches({ context, task, request, plan }: Step): Promise<EarlierBatch[]> {
+export async function findEarlierBatches({ context, task, request, plan, state }: Step): Promise<EarlierBatch[]> {
   const records = await readBatchesOfOutput(context, { outputId: plan.outputId, out: request.out });
   if (records.length === 0) return [];
+  state.hasOldBatches = records.some(({ jobKey }) => jobKey === undefined);
   const sourcesHash = await hashSources(context.objects, request);
   const watched = await watchRuns(
     context,
@@ -101,6 +102,8 @@ async function settle(step: Step, batch: EarlierBatch, record: BatchRecord): Pro
     const result = await withJobOf(context, task, record, async (batches, isReadable) => {
       if (!isReadable && record.answered !== undefined) return undefined;
       if (!isReadable) return (await cancelUnread(batches, record)) ? 'unread' : 'pending';
+      // A batch that is found by time and size may be someone else's, so it is left to run. Its results will tell.
+      if (!batches.api.keepsNames && (record.isGuessed || !record.id)) batch.action = 'collect';
       if (batch.action === 'cancel') return (await cancelBatch(batches, record)) ? 'recorded' : 'pending';
       return isOpen(await checkBatch(batches, record)) ? 'pending' : 'recorded';
     });

@@ -1,7 +1,7 @@
 import { BatchApiError } from '../../batch/apis/client.ts';
 import { giveUp } from '../../batch/attempts.ts';
+import { BatchBuilder } from '../../batch/builder.ts';
 import { isCreateLockFree } from '../../batch/create-lock.ts';
-import { Draft } from '../../batch/draft.ts';
 import { canRead } from '../../batch/open.ts';
 import { batchOwning, readRecord } from '../../batch/records.ts';
 import { freeUsd, readAccount } from '../../batch/reservation.ts';
@@ -30,17 +30,28 @@ export async function fillQueue(poll: Poll): Promise<PollResult> {
       if (poll.open.size > 0 || state.awaited.length > 0) return 'wait';
       if (!hasSubmitted && !hasMetClaims) return 'done';
       if (hasSubmitted) state.passes++;
+      // Rows that no batch reaches are given up, but not if the provider has reached none at all. That is an outage.
+      if (isOutOfAttempts(poll) && state.hasResults === false) {
+        return {
+          pause: `${state.passes} batches in a row ended without reaching a row. Resume later, or in sync mode.`,
+        };
+      }
       state.pass = newPass();
       // The claims that this pass met are a sync worker's, so give that worker time to answer.
       if (!hasSubmitted && !poll.anyEnded) return 'wait';
       poll.anyEnded = false;
     }
     if (!hasRoom(poll) || !(await isCreateLockFree(poll.context))) return 'wait';
-    const draft = await Draft.open(poll.context, poll.plan.run);
-    const result = await fillAndSubmit(poll, draft, state.pass.position as Position).finally(() => draft.close());
+    const builder = await openBuilder(poll);
+    const result = await fillAndSubmit(poll, builder, state.pass.position as Position).finally(() => builder.close());
     if (result) return result;
     if (hasUsedTime(poll, 0.5)) return 'more';
   }
+}
+
+function isOutOfAttempts({ context: { job }, state }: Poll): boolean {
+  // A schema earns one more pass, as asking again for an invalid answer costs no attempt.
+  return state.passes >= job.retry.attempts + (job.schema ? 1 : 0);
 }
 
 function hasRoom(poll: Poll): boolean {
@@ -52,20 +63,29 @@ function hasRoom(poll: Poll): boolean {
   );
 }
 
+async function openBuilder({ context, plan, state }: Poll): Promise<BatchBuilder> {
+  return BatchBuilder.open(context, {
+    run: plan.run,
+    maxRows: Math.min(state.maxRows, context.api.limits.maxRows),
+    maxUsd: freeUsd(context, await readAccount(context, plan.outputId)),
+    sendsControl: state.sendsControl === true,
+    hasOldBatches: state.hasOldBatches === true,
+  });
+}
+
 /** Returns nothing if the pass can go straight on. */
-async function fillAndSubmit(poll: Poll, draft: Draft, origin: Position): Promise<PollResult | undefined> {
+async function fillAndSubmit(poll: Poll, builder: BatchBuilder, origin: Position): Promise<PollResult | undefined> {
   const { context, request, plan, state } = poll;
   const { pass } = state;
-  const maxUsd = freeUsd(context, await readAccount(context, plan.outputId));
-  const next = await fill(poll, draft, origin, maxUsd);
-  const rows = draft.lines.length;
-  pass.hasMetClaims ||= draft.rivals.size > 0;
-  awaitOwners(poll, [...draft.rivals]);
+  const next = await fill(poll, builder, origin);
+  const rows = builder.lines.length;
+  pass.hasMetClaims ||= builder.claims.otherOwners.size > 0;
+  awaitOwners(poll, [...builder.claims.otherOwners]);
 
   if (context.signal?.aborted) return 'more';
   if (rows < context.api.limits.minRows) {
-    if (draft.isShortOfFunds) return whenOutOfBudget(poll, maxUsd);
-    pass.leftoverRows += rows;
+    if (builder.isOutOfBudget) return whenOutOfBudget(poll, builder.options.maxUsd);
+    pass.leftoverRows += builder.chargedRows.size;
     pass.position = next;
     return undefined;
   }
@@ -77,7 +97,7 @@ async function fillAndSubmit(poll: Poll, draft: Draft, origin: Position): Promis
   const result = await submitBatch(
     context,
     { out: request.out, outputId: plan.outputId, run: plan.run, request: request.id, sourcesHash },
-    draft,
+    builder,
   );
   if (result === 'full' || result === 'preempted') {
     const cause = result === 'full' && noteFullQueue(poll, rows);
@@ -85,23 +105,20 @@ async function fillAndSubmit(poll: Poll, draft: Draft, origin: Position): Promis
   }
   if (result instanceof BatchApiError) poll.failure = result;
   else state.isProven = true;
-  poll.open.set(draft.name, { state: result === 'submitted' ? 'validating' : 'unconfirmed', answered: 0, rows });
-  state.origins[draft.name] = origin;
+  poll.open.set(builder.name, { state: result === 'submitted' ? 'validating' : 'unconfirmed', answered: 0, rows });
+  state.origins[builder.name] = origin;
   pass.hasSubmitted = true;
   pass.position = next;
   return undefined;
 }
 
-/** Returns where the next draft starts. */
-async function fill(poll: Poll, draft: Draft, origin: Position, maxUsd: number): Promise<Position | null> {
+/** Returns where the next batch starts. */
+async function fill(poll: Poll, builder: BatchBuilder, origin: Position): Promise<Position | null> {
   const { context, request, plan, pointers, state } = poll;
-  const { job, api } = context;
-  // A schema earns one more pass, as asking again for an invalid answer costs no attempt.
-  const isHopeless = state.passes >= job.retry.attempts + (job.schema ? 1 : 0);
-  const maxRows = Math.min(state.maxRows, api.limits.maxRows);
-  for await (const { candidates, next } of rowBlocks(context, request, plan, pointers, origin)) {
-    if (isHopeless) await giveUp(context, plan.run, await draft.claimMisses(candidates), state.passes);
-    const surplus = isHopeless ? undefined : await draft.add(candidates, maxRows, maxUsd);
+  const isHopeless = isOutOfAttempts(poll);
+  for await (const { calls, next } of rowBlocks(context, request, plan, pointers, origin)) {
+    if (isHopeless) await giveUp(context, plan.run, await builder.claims.claimUnanswered(calls), state.passes);
+    const surplus = isHopeless ? undefined : await builder.add(calls);
     if (surplus) return surplus.position;
     if (hasUsedTime(poll, 0.7)) return next;
   }

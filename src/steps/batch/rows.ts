@@ -1,4 +1,4 @@
-import type { Candidate } from '../../batch/draft.ts';
+import type { RowCall } from '../../batch/claims.ts';
 import type { BatchContext } from '../../batch/open.ts';
 import { digest } from '../../hash.ts';
 import type { ObjectStore } from '../../stores/object-store.ts';
@@ -11,7 +11,7 @@ import { type Plan, sourcesFile } from '../work-files.ts';
 const BLOCK = 1000;
 
 export interface RowBlock {
-  candidates: (Candidate & { position: Position })[];
+  calls: (RowCall & { position: Position })[];
   /** Where the next block starts. */
   next: Position;
 }
@@ -29,16 +29,16 @@ export async function* rowBlocks(
     if (!opened) continue;
     const { rows, reader, source, known, retryFailures = false } = opened.batch;
     for (let start = chunk === firstChunk ? firstRow : 0; start < rows.length; start += BLOCK) {
-      const candidates: RowBlock['candidates'] = [];
+      const calls: RowBlock['calls'] = [];
       for (const [offset, row] of rows.slice(start, start + BLOCK).entries()) {
         const index = start + offset;
         const rowNumber = opened.batch.firstRow + index;
         const reading = known?.[index] ? undefined : await reader.read(row, rowNumber);
         if (!reading || !('key' in reading)) continue;
         const payer = payerOf(source, rowNumber);
-        candidates.push({ ...reading, payer, retryFailure: retryFailures, position: [chunk, index] });
+        calls.push({ ...reading, payer, retryFailure: retryFailures, position: [chunk, index] });
       }
-      yield { candidates, next: start + BLOCK < rows.length ? [chunk, start + BLOCK] : [chunk + 1, 0] };
+      yield { calls, next: start + BLOCK < rows.length ? [chunk, start + BLOCK] : [chunk + 1, 0] };
     }
   }
 }

@@ -1,0 +1,126 @@
+import { randomBytes } from 'node:crypto';
+import pMap from 'p-map';
+import type { RowError } from '../table/row-result.ts';
+import { rowError } from '../tasks/outcomes.ts';
+import type { Request } from '../tasks/request.ts';
+import { recordUnsent } from './attempts.ts';
+import { type RowCall, RowClaims } from './claims.ts';
+import type { BatchContext } from './open.ts';
+import { CONTROL_KEY, ownerOf, rowIdOf } from './records.ts';
+
+/** Covers building and uploading a batch. Where the ledger cannot see a process die, the step's deadline ends it sooner. */
+const BUILD_LEASE_MS = 6 * 3_600_000;
+
+export interface BuildOptions {
+  run: string;
+  maxRows: number;
+  /** What is free of the budget. */
+  maxUsd: number;
+  sendsControl: boolean;
+  /** A batch of rowcall 0.1.0 is known to be pending. */
+  hasOldBatches: boolean;
+}
+
+/** Gathers the rows of one batch. It claims them as it goes, and until it is submitted its claims end with this process. */
+export class BatchBuilder {
+  readonly name = `rowcall-${randomBytes(10).toString('hex')}`;
+  readonly lines: string[] = [];
+  /** By key, the row that will show its cost. */
+  readonly chargedRows = new Map<string, string>();
+  readonly claims: RowClaims;
+  bytes = 0;
+  worstUsd = 0;
+  /** The rows that it was offered and is done with, those that the ledger has included. */
+  scanned = 0;
+  /** Whether it was the budget that kept a row out. */
+  isOutOfBudget = false;
+
+  readonly #context: BatchContext;
+  readonly options: BuildOptions;
+  readonly #owner = ownerOf(this.name);
+  #keepsClaims = false;
+
+  static async open(context: BatchContext, options: BuildOptions): Promise<BatchBuilder> {
+    const builder = new BatchBuilder(context, options);
+    await context.ledger.lease(builder.#owner, context.deadline ?? context.clock.now() + BUILD_LEASE_MS, true);
+    return builder;
+  }
+
+  private constructor(context: BatchContext, options: BuildOptions) {
+    this.#context = context;
+    this.options = options;
+    this.claims = new RowClaims(context, this.#owner, options);
+  }
+
+  /** Adds the rows that the ledger lacks. Returns the first for which there is no room. */
+  async add<T extends RowCall>(rows: T[]): Promise<T | undefined> {
+    const { task, api, pricing, ledger } = this.#context;
+    const { run, maxRows, maxUsd, sendsControl } = this.options;
+    const { lookup } = await task.route();
+    const encode = (key: string, request: Request): Line => {
+      const text = api.line(rowIdOf(this.name, key), task.codec.encode([request.content], lookup));
+      return { text, bytes: Buffer.byteLength(text) + 1, worstUsd: pricing.worstCase(request.size) };
+    };
+
+    const claimed = await this.claims.claimUnanswered(rows.filter(({ key }) => !this.chargedRows.has(key)));
+    const oversized: [T, RowError][] = [];
+    let surplus: T[] = [];
+    for (const [index, row] of claimed.entries()) {
+      const line = encode(row.key, row.request);
+      const error = this.#errorIfOversized(line);
+      if (error) {
+        oversized.push([row, error]);
+        continue;
+      }
+      const isFirst = this.lines.length === 0;
+      // The control request goes in with the first row, so that it never makes a batch by itself.
+      const added = isFirst && sendsControl ? [line, encode(CONTROL_KEY, task.controlRequest())] : [line];
+      const isFull = !isFirst && (this.lines.length >= maxRows || this.bytes + line.bytes > api.limits.maxBytes);
+      if (isFull || added.reduce((usd, { worstUsd }) => usd + worstUsd, this.worstUsd) > maxUsd) {
+        this.isOutOfBudget = !isFull;
+        surplus = claimed.slice(index);
+        break;
+      }
+      for (const line of added) this.#push(line);
+      this.chargedRows.set(row.key, row.payer);
+    }
+
+    await pMap(oversized, ([row, error]) => recordUnsent(this.#context, run, row, error), { concurrency: 32 });
+    const [next] = surplus;
+    const surplusKeys = surplus.map(({ key }) => key);
+    if (next) await ledger.release(surplusKeys, this.#owner);
+    this.scanned += next ? rows.indexOf(next) : rows.length;
+    return next;
+  }
+
+  /** From now on the claims are the batch's, and outlast this process. */
+  keepClaimsUntil(until: number): Promise<void> {
+    this.#keepsClaims = true;
+    return this.#context.ledger.lease(this.#owner, until, false);
+  }
+
+  /** Releases its claims, unless they have become a batch's. */
+  async close(): Promise<void> {
+    if (!this.#keepsClaims) await this.#context.ledger.lease(this.#owner, 0, true);
+  }
+
+  #push({ text, bytes, worstUsd }: Line): void {
+    this.lines.push(text);
+    this.bytes += bytes;
+    this.worstUsd += worstUsd;
+  }
+
+  /** A row that could not go even into an empty batch would otherwise stop every run at the same place. */
+  #errorIfOversized({ bytes }: Line): RowError | undefined {
+    const { maxBytes } = this.#context.api.limits;
+    if (bytes > maxBytes)
+      return rowError('too_long', `the request is larger than a batch may be, ${maxBytes / 1e6} MB`);
+    return undefined;
+  }
+}
+
+interface Line {
+  text: string;
+  bytes: number;
+  worstUsd: number;
+}

@@ -1,0 +1,86 @@
+import pMap from 'p-map';
+import type { Claim } from '../stores/ledger.ts';
+import { claimCalls } from '../worker/claims.ts';
+import type { Context } from '../worker/context.ts';
+import { decodeEntry, isWorthRetrying } from '../worker/entry.ts';
+import type { KeyedCall } from '../worker/row-reader.ts';
+
+/** A row's call, on its way into a batch. */
+export interface RowCall extends KeyedCall {
+  /** The row, as the ledger names the one that shows a call's cost. */
+  payer: string;
+  /** Buy it again if the ledger holds a failure from another run. */
+  retryFailure: boolean;
+}
+
+/** Claims the rows of one batch in the ledger. */
+export class RowClaims {
+  /** The batches and workers that had claimed some of the rows already. */
+  readonly otherOwners = new Set<string>();
+  readonly #context: Context;
+  readonly #owner: string;
+  readonly #run: string;
+  #hasOldBatches: boolean;
+
+  constructor(context: Context, owner: string, { run, hasOldBatches }: { run: string; hasOldBatches: boolean }) {
+    this.#context = context;
+    this.#owner = owner;
+    this.#run = run;
+    this.#hasOldBatches = hasOldBatches;
+  }
+
+  /** Returns the rows that have to be bought and are now claimed, one for each key. */
+  async claimUnanswered<T extends RowCall>(rows: T[]): Promise<T[]> {
+    const { ledger, clock } = this.#context;
+    const byKey = new Map<string, T>();
+    for (const row of rows) if (!byKey.has(row.key)) byKey.set(row.key, row);
+    const distinct = [...byKey.values()];
+    const claims = await claimCalls(ledger, distinct, { owner: this.#owner, run: this.#run, now: clock.now() });
+
+    const failures = distinct.flatMap((row, index) => {
+      const claim = claims[index] as Claim;
+      return claim.state === 'recorded' && this.#buysAgain(row, claim.entry) ? [{ row, index, ...claim }] : [];
+    });
+    const reclaim = async ({ row, index, entry }: (typeof failures)[number]): Promise<void> => {
+      claims[index] = await ledger.reclaim(row.key, entry, this.#owner, clock.now());
+    };
+    await pMap(failures, reclaim, { concurrency: 32 });
+    for (const claim of claims) if (claim.state === 'held') this.otherOwners.add(claim.owner);
+    return this.#withoutRowsOfOldBatches(distinct.filter((_, index) => claims[index]?.state === 'claimed'));
+  }
+
+  /**
+   * A batch of rowcall 0.1.0 holds its rows under their old keys. Testing every old key would double a run's claims for
+   * good, so only the first and the last of these rows are tested until such a batch is known to be pending.
+   */
+  async #withoutRowsOfOldBatches<T extends RowCall>(claimed: T[]): Promise<T[]> {
+    const rekeyed = claimed.filter(({ oldKey }) => oldKey !== undefined);
+    const sample = rekeyed.filter((_, index) => index === 0 || index === rekeyed.length - 1);
+    this.#hasOldBatches ||= (await this.#takenUnderOldKey(sample)).length > 0;
+    if (!this.#hasOldBatches) return claimed;
+
+    const taken = new Set((await this.#takenUnderOldKey(rekeyed)).map(({ key }) => key));
+    await this.#context.ledger.release([...taken], this.#owner);
+    return claimed.filter(({ key }) => !taken.has(key));
+  }
+
+  /** The ledger shows a claim only to one who tries to make it, so the old keys are claimed and released at once. */
+  async #takenUnderOldKey(rows: RowCall[]): Promise<RowCall[]> {
+    if (rows.length === 0) return [];
+    const { ledger, clock } = this.#context;
+    const oldKeys = [...new Set(rows.map(({ oldKey }) => oldKey as string))];
+    const claims = await ledger.claim(oldKeys, this.#owner, clock.now());
+    await ledger.release(oldKeys, this.#owner);
+    const byOldKey = new Map(oldKeys.map((oldKey, index) => [oldKey, claims[index] as Claim]));
+    return rows.filter((row) => {
+      const claim = byOldKey.get(row.oldKey as string) as Claim;
+      if (claim.state === 'held') this.otherOwners.add(claim.owner);
+      // An entry here is from a batch that was collected a moment ago.
+      return claim.state === 'held' || (claim.state === 'recorded' && !this.#buysAgain(row, claim.entry));
+    });
+  }
+
+  #buysAgain({ retryFailure }: RowCall, entry: string): boolean {
+    return isWorthRetrying(decodeEntry(entry), this.#run, retryFailure);
+  }
+}

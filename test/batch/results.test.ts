@@ -1,0 +1,152 @@
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import { buffer } from 'node:stream/consumers';
+import { describe, expect, onTestFinished, test } from 'vitest';
+import { fromNative } from '../../src/batch/apis/gemini-format.ts';
+import { parseJsonLines } from '../../src/batch/apis/json-lines.ts';
+import { readOutput } from '../support/duckdb.ts';
+import { promptTask } from '../tasks/support.ts';
+import { batchRig, expectRows, writeRows } from './support.ts';
+
+/** A dollar a row, and at worst two. */
+const PRICED = { maxTokens: 20, price: { input: 0, output: 200_000 } };
+
+/** Three rows, whose first batch's output file passes through `tamper` as Latin-1 lines, at each download. */
+async function tamperedRig(tamper) {
+  const rig = await batchRig({ rows: 3, outputTokens: 10, job: PRICED, batchMs: 0 });
+  let first;
+  const proxy = createServer(async (request, response) => {
+    const { method, headers, url } = request;
+    const body = method === 'POST' ? await buffer(request) : undefined;
+    const reply = await fetch(new URL(url, rig.simulator.url), { method, headers, body });
+    const text = Buffer.from(await reply.arrayBuffer()).toString('latin1');
+    if (url.endsWith('/content')) first ??= url;
+    response.writeHead(reply.status).end(url === first ? tamper(text.trim().split('\n')).join('\n') : text, 'latin1');
+  });
+  await once(proxy.listen(0, '127.0.0.1'), 'listening');
+  onTestFinished(() => void proxy.close().closeAllConnections());
+  return { ...rig, run: () => rig.run({ job: { baseUrl: `http://127.0.0.1:${proxy.address().port}/v1` } }) };
+}
+
+const withFields = (line, fields) => JSON.stringify({ ...JSON.parse(line), ...fields });
+
+describe('a result file', () => {
+  let downloads = 0;
+  test.each([
+    ['bytes that are not UTF-8', ([a, ...rest]) => [a.replace('synthetic', 'synth\xe9tic'), ...rest], 4, 4],
+    ['a line that is cut off', ([a, ...rest]) => [...rest, a.slice(0, -20)], 4, 5],
+    ['a line without an id', ([a, ...rest]) => [withFields(a, { custom_id: null }), ...rest], 4, 5],
+    [
+      'a success that also has an error',
+      ([a, ...rest]) => [withFields(a, { error: { code: 'server_error' } }), ...rest],
+      4,
+      5,
+    ],
+    ['a line missing at the first download', (lines) => (downloads++ === 0 ? lines.slice(1) : lines), 3, 3],
+    ['an id twice', (lines) => [...lines, lines[0].replace('synthetic', 'second')], 3, 3],
+    [
+      'an error before and after the success of one id',
+      (lines) => {
+        const error = withFields(lines[0], { response: { status_code: 400, body: { error: { message: 'No.' } } } });
+        return [error, ...lines, error];
+      },
+      3,
+      3,
+    ],
+  ])('with %s gives only right answers, and no less than the bill is counted', async (_, tamper, billed, total) => {
+    const { run, account, out, simulator } = await tamperedRig(tamper);
+    expect(await run()).toMatchObject({ status: 'finished', ok: 3 });
+    await expectRows(out, 3);
+    expect([simulator.bill().billed, await account()]).toEqual([billed, { total, held: 0 }]);
+  });
+
+  test('that cannot be read at all pauses the run, and is kept', async () => {
+    const { run, simulator } = await tamperedRig(() => ['\x1f\x8b\x08']);
+    expect(await run()).toMatchObject({ status: 'paused', cause: expect.stringMatching(/None of the answers/) });
+    expect(simulator.bill()).toMatchObject({ batches: 1, files: 1 });
+  });
+
+  test('may be cut into pieces inside a character', async () => {
+    async function* bytewise() {
+      for (const byte of Buffer.from('\ufeff{"a":"残\ufffd"}\r\n\n{"a":"é"}')) yield Uint8Array.of(byte);
+    }
+    const lines = [];
+    for await (const { value, isDamaged } of parseJsonLines(bytewise())) lines.push([value.a, isDamaged]);
+    expect(lines).toEqual([
+      ['残\ufffd', false],
+      ['é', false],
+    ]);
+  });
+});
+
+test.each([
+  ['STOP', [{ text: 'Hm.', thought: true }, { text: 'Ly' }, { text: 'on' }], ['Lyon']],
+  ['STOP', [{ text: 'Hm.', thought: true }], undefined],
+  ['STOP', [{ text: 'Let me look.' }, { functionCall: { name: 'search' } }], undefined],
+  ...[undefined, 'FINISH_REASON_UNSPECIFIED', 'MAX_TOKENS', 'SAFETY', 'OTHER', 'LANGUAGE', 'CONTINUATION'].map(
+    (reason) => [reason, [{ text: 'Ly' }], undefined],
+  ),
+])("Gemini's finish reason %s with the parts %j answers %j", async (finishReason, parts, values) => {
+  const { task } = await promptTask('http://127.0.0.1:1/v1');
+  const text = JSON.stringify(fromNative({ candidates: [{ content: { parts }, finishReason }] }));
+  expect((await task.read({ status: 200, headers: {}, text }, 1)).values).toEqual(values);
+});
+
+describe('whose fault a failure is', () => {
+  const refusal = (status, message) => ({ reply: { status, body: { error: { message } } } });
+  const FIREWALL = refusal(403, 'Blocked.');
+  const UNKNOWN = refusal(400, 'Zorp.');
+  const rigWhere = (failure, isBad, settings) =>
+    batchRig({
+      rows: 3,
+      outputTokens: 10,
+      job: { ...PRICED, retry: { attempts: 2 } },
+      batchMs: 0,
+      script: ({ prompt }) => (isBad(Number(/row (\d+)/.exec(prompt)?.[1])) ? failure : undefined),
+      ...settings,
+    });
+
+  test.each([FIREWALL, refusal(404, 'Gone.'), refusal(400, 'max_tokens must be at least 1')])(
+    'one row among answered ones that gets %j is an error row',
+    async (failure) => {
+      const { run, out, simulator } = await rigWhere(failure, (row) => row === 2);
+      expect(await run()).toMatchObject({ status: 'finished', ok: 2, error: 1 });
+      expect((await readOutput(out, 'response_error.http_status'))[1]).toEqual({ http_status: failure.reply.status });
+      expect(simulator.bill().batches).toBe(1);
+    },
+  );
+
+  test.each([
+    [3, UNKNOWN, 2],
+    [30, UNKNOWN, 1],
+    [3, FIREWALL, 2],
+    [3, { failure: 'server_error' }, 3],
+  ])('%i rows that all get %j pause the run', async (rows, failure, batches) => {
+    const { run, out, simulator } = await rigWhere(failure, () => true, { rows });
+    expect(await run()).toMatchObject({ status: 'paused', cause: expect.stringMatching(/HTTP [45]0\d/) });
+    expect(simulator.bill().batches).toBe(batches);
+    simulator.configure({ script: null });
+    await run();
+    await expectRows(out, rows);
+  });
+
+  test.each([FIREWALL, UNKNOWN])('the only new row, which gets %j, cannot stop the run', async (failure) => {
+    const { run, input, account } = await rigWhere(failure, (row) => row === 4);
+    await run();
+    writeRows(input, 4);
+    // The dollar is the control request's.
+    expect(await run()).toMatchObject({ status: 'finished', ok: 3, error: 1, cost_usd: 1 });
+    expect(await account()).toEqual({ total: 4, held: 0 });
+  });
+
+  test('a key that is revoked half way through a batch makes no error rows', async () => {
+    let calls = 0;
+    const { run } = await rigWhere(refusal(401, 'Revoked.'), () => ++calls > 25, { rows: 40 });
+    expect(await run()).toMatchObject({ status: 'paused', cause: expect.stringMatching(/refused the credentials/) });
+  });
+
+  test('batches that all expire untouched make no error rows', async () => {
+    const { run } = await rigWhere(undefined, () => false, { batchScript: () => ({ expiresAfter: 0 }) });
+    expect(await run()).toMatchObject({ status: 'paused', cause: expect.stringMatching(/without reaching a row/) });
+  });
+});
