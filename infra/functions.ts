@@ -25,7 +25,7 @@ const DEFAULT_MEMORY_MB = 1769;
 const PROXY_VARIABLE = /^https?_proxy$/i;
 
 const READ = ['s3:GetObject'];
-const WRITE = ['s3:GetObject', 's3:PutObject', 's3:DeleteObject'];
+const WRITE = ['s3:GetObject', 's3:PutObject', 's3:DeleteObject', 's3:AbortMultipartUpload'];
 const TABLE_ACTIONS = ['GetItem', 'BatchGetItem', 'PutItem', 'UpdateItem', 'DeleteItem'].map(
   (action) => `dynamodb:${action}`,
 );

@@ -2,9 +2,9 @@ import { partitionValue } from '../delta/partition.ts';
 import { InvalidInputError, messageOf } from '../errors.ts';
 import { ColumnError, openParquet, type ParquetFile, writeParquet } from '../parquet/index.ts';
 import type { ObjectStore } from '../stores/object-store.ts';
+import { readRange } from '../stores/object-store.ts';
 import type { Column } from '../table/columns.ts';
 import { convertValues } from '../table/convert.ts';
-import { readRange } from './rows/bytes.ts';
 import { MAX_COLUMNS, sizeText } from './rows/limits.ts';
 import type { SourceFile, SplitChunk, SplitOptions } from './rows/source.ts';
 

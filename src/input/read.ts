@@ -1,9 +1,10 @@
 import type { ObjectInfo, ObjectStore } from '../stores/object-store.ts';
+import { readRange } from '../stores/object-store.ts';
 import { type ChunkCursor, toChunks } from './chunks.ts';
 import type { CsvState } from './csv/read.ts';
 import { type Container, containerOf, SIGNATURE_BYTES, type TextFormat, textFormatOf } from './format.ts';
 import { type JsonState, readJson } from './json/read.ts';
-import { ByteReader, gunzip, readRange } from './rows/bytes.ts';
+import { ByteReader, gunzip } from './rows/bytes.ts';
 import { MAX_GZIP_BYTES, sizeText } from './rows/limits.ts';
 import { type ParsedRows, type ReaderOptions, refusal } from './rows/reader.ts';
 import type { SourceFile, SplitChunk, SplitOptions } from './rows/source.ts';

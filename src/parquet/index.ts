@@ -4,7 +4,7 @@ import type { ByteSource, ParquetFile } from './read/read-parquet.ts';
 export type { Chunk } from './chunk.ts';
 export { encodeCellChunk } from './json-chunk.ts';
 export { openChunk } from './open-chunk.ts';
-export { readAdded, readPart, writePart } from './part.ts';
+export { readPart, streamAdded, streamPart, writePart } from './part.ts';
 export { ColumnError } from './read/column-error.ts';
 export { writeParquet } from './write/write-parquet.ts';
 export type { ParquetFile };

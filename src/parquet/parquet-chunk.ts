@@ -4,6 +4,7 @@ import { cellReader } from '../table/read-cells.ts';
 import type { Cell } from '../table/value-type.ts';
 import { type Chunk, pick, toRows } from './chunk.ts';
 import { bytesSource, openParquet } from './read/read-parquet.ts';
+import type { Layout } from './read/read-schema.ts';
 
 interface StoredColumn {
   type: ColumnType;
@@ -13,15 +14,26 @@ interface StoredColumn {
 /** A Parquet file that fits in memory. A column is decoded when it is first wanted. */
 export async function openParquetChunk(bytes: Uint8Array): Promise<Chunk> {
   const file = await openParquet(bytesSource(bytes));
-  const layouts = new Map(file.columns.map((layout) => [layout.name, layout]));
+  return storedChunk(file.columns, file.rowCount, async (layout) => {
+    const values: unknown[] = [];
+    for await (const [some = []] of file.read([layout])) values.push(...some);
+    return values;
+  });
+}
+
+/** Rows of a Parquet file, whose stored values `valuesOf` gives one column at a time. */
+export function storedChunk(
+  fileColumns: Layout[],
+  rowCount: number,
+  valuesOf: (layout: Layout) => Promise<unknown[]>,
+): Chunk {
+  const layouts = new Map(fileColumns.map((layout) => [layout.name, layout]));
   const decoded = new Map<string, StoredColumn>();
 
   async function decode(name: string): Promise<StoredColumn> {
     const layout = layouts.get(name);
-    if (!layout) return { type: { kind: 'null' }, values: new Array(file.rowCount).fill(null) };
-    const values: unknown[] = [];
-    for await (const [some = []] of file.read([layout])) values.push(...some);
-    return { type: layout.type, values };
+    if (!layout) return { type: { kind: 'null' }, values: new Array(rowCount).fill(null) };
+    return { type: layout.type, values: await valuesOf(layout) };
   }
 
   async function stored(name: string, indexes?: number[]): Promise<StoredColumn> {
@@ -31,14 +43,14 @@ export async function openParquetChunk(bytes: Uint8Array): Promise<Chunk> {
   }
 
   return {
-    rowCount: file.rowCount,
+    rowCount,
     async rows(names = [...layouts.keys()], indexes) {
       const columns: { name: string; cells: Cell[] }[] = [];
       for (const name of names) {
         const { type, values } = await stored(name, indexes);
         columns.push({ name, cells: values.map(cellReader(type)) });
       }
-      return toRows(columns, indexes?.length ?? file.rowCount);
+      return toRows(columns, indexes?.length ?? rowCount);
     },
     async column({ name, type }, indexes) {
       const own = await stored(name, indexes);

@@ -1,13 +1,11 @@
 import { type PartId, partFile, sourceFile, stagedFile } from '../output/layout.ts';
 import type { SourceRecord, SourceVersion } from '../output/manifest.ts';
-import { fromColumns, resultFields } from '../output/result-columns.ts';
 import { retriesFailures } from '../output/versions.ts';
-import { type Chunk, openChunk, readAdded } from '../parquet/index.ts';
+import { type Chunk, openChunk } from '../parquet/index.ts';
 import { readDocument } from '../stores/documents.ts';
 import type { ObjectStore } from '../stores/object-store.ts';
-import type { RowResult } from '../table/row-result.ts';
 import type { Task } from '../tasks/task.ts';
-import type { RowBatch } from '../worker/answer-rows.ts';
+import type { ResultSpool, RowBatch } from '../worker/answer-rows.ts';
 import type { Context } from '../worker/context.ts';
 import { bindRows } from '../worker/row-reader.ts';
 import { keptResults } from './kept-results.ts';
@@ -40,6 +38,7 @@ export async function openPointer(
   request: RunRequest,
   plan: Plan,
   pointer: ChunkPointer,
+  spool?: ResultSpool,
 ): Promise<OpenChunk | undefined> {
   const [index, stored] = await Promise.all([
     readDocument<ChunkIndex>(objects, indexFile(request, pointer)),
@@ -58,7 +57,7 @@ export async function openPointer(
   const reader = await bindRows(job, task, index.columns, { ...index, repeats, usesOldKeys: plan.usesOldKeys ?? true });
   const current = { chunk, columns: index.columns.map(({ name }) => name), result: plan.result };
   const known = version.keeps
-    ? await keptResults(objects, request.out, { ...pointer, version: version.keeps }, current)
+    ? await keptResults(objects, request.out, { ...pointer, version: version.keeps }, current, spool)
     : [];
   const batch: RowBatch = {
     rows: await chunk.rows(reader.columns),
@@ -68,13 +67,9 @@ export async function openPointer(
     promptVersion: plan.promptVersion,
     retryFailures: request.retryFailed || retriesFailures(version),
     known,
+    spool,
   };
   return { chunk, batch, version };
-}
-
-export async function readResults(objects: ObjectStore, uri: string, plan: Plan): Promise<RowResult[] | undefined> {
-  const stored = await objects.get(uri);
-  return stored && fromColumns(await readAdded(stored.bytes, resultFields(plan.result)));
 }
 
 async function readRepeats(objects: ObjectStore, request: RunRequest, part: PartId): Promise<Repeats['repeats']> {

@@ -13,7 +13,7 @@ export interface ObjectStore {
   /** Differs whenever the bytes differ, and survives a `touch` or a second upload where the store can tell. */
   fingerprint(object: ObjectInfo): Promise<string>;
   /** False when the condition did not hold. */
-  put(uri: string, body: Uint8Array | string, condition?: PutCondition): Promise<boolean>;
+  put(uri: string, body: Body, condition?: PutCondition): Promise<boolean>;
   /** False when `from` is missing. */
   copy(from: string, to: string): Promise<boolean>;
   /** Missing objects are ignored. */
@@ -25,6 +25,15 @@ export interface ObjectStore {
 export async function realUriOf(objects: ObjectStore, uri: string): Promise<string> {
   return (await objects.realUri?.(uri)) ?? uri;
 }
+
+export async function readRange(objects: ObjectStore, object: ObjectInfo, start: number, end: number): Promise<Buffer> {
+  const blocks: Uint8Array[] = [];
+  for await (const block of objects.read(object, start, end)) blocks.push(block);
+  return Buffer.concat(blocks);
+}
+
+/** A stream is for an object that is too large for memory. */
+export type Body = Uint8Array | string | AsyncIterable<Uint8Array>;
 
 export interface ObjectInfo {
   uri: string;

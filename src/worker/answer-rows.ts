@@ -22,6 +22,14 @@ export interface RowBatch {
   /** Called when every row is under way, which is the moment to start the next batch. */
   onUnderWay?(): void;
   onResult?(result: RowResult): void;
+  spool?: ResultSpool;
+}
+
+/** Takes large results out of memory. `Answers` then holds what `keep` returned in their place. */
+export interface ResultSpool {
+  keep(position: number, result: RowResult): RowResult;
+  /** A promise while no more rows should be started. */
+  untilRoom(): Promise<void> | undefined;
 }
 
 export interface Answers {
@@ -36,7 +44,7 @@ export interface Answers {
 
 /** Takes rows through the ledger, the budget, the limiter and the provider. */
 export async function answerRows(worker: Worker, batch: RowBatch): Promise<Answers> {
-  const { rows, reader, source, firstRow, known, onResult, retryFailures = false } = batch;
+  const { rows, reader, source, firstRow, known, onResult, spool, retryFailures = false } = batch;
   const answers: Answers = {
     results: new Array(rows.length).fill(undefined),
     unrecorded: [],
@@ -44,7 +52,7 @@ export async function answerRows(worker: Worker, batch: RowBatch): Promise<Answe
     unfinishedBills: [],
   };
   const settle = (index: number, result: RowResult): void => {
-    answers.results[index] = result;
+    answers.results[index] = spool ? spool.keep(index, result) : result;
     onResult?.(result);
   };
 
@@ -57,6 +65,8 @@ export async function answerRows(worker: Worker, batch: RowBatch): Promise<Answe
   async function* items(): AsyncGenerator<WorkItem> {
     for (const [index, row] of rows.entries()) {
       if (known?.[index]) continue;
+      const room = spool?.untilRoom();
+      if (room) await room;
       const rowNumber = firstRow + index;
       const pending = reader.read(row, rowNumber);
       const reading = pending instanceof Promise ? await pending : pending;

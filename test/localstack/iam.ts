@@ -35,6 +35,8 @@ function s3Permissions({ method, path, copySource, names }, ownBucket) {
 
   if (query.has('list-type')) return [['s3:ListBucket', resource]];
   if (query.has('delete')) return names.map((key) => ['s3:DeleteObject', `${resource}/${key}`]);
+  if (query.has('uploads') || query.has('uploadId'))
+    return [[method === 'DELETE' ? 's3:AbortMultipartUpload' : 's3:PutObject', resource]];
   const unknown = [...query.keys()].filter((name) => !['x-id', 'versionId'].includes(name));
   if (unknown.length > 0) throw new Error(`Add the permissions for ${method} ${path} to this file.`);
   if (method === 'DELETE') return [['s3:DeleteObject', resource]];

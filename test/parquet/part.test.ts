@@ -2,7 +2,8 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { encodeCellChunk, openChunk, readAdded, readPart, writePart } from '../../src/parquet/index.ts';
+import { encodeCellChunk, openChunk, readPart, streamAdded, writePart } from '../../src/parquet/index.ts';
+import { bytesSource } from '../../src/parquet/read/read-parquet.ts';
 import { columnOf } from '../../src/table/columns.ts';
 import { ExactNumber } from '../../src/table/value-type.ts';
 import { query } from '../support/duckdb.ts';
@@ -130,7 +131,9 @@ test('added values of any type come back as they were given', async () => {
     fc.asyncProperty(fields, async (field) => {
       const rows = field.values.map(() => []);
       const part = await writePart(await cellChunk([], rows), [], [field]);
-      expect(await readAdded(part, [field])).toEqual([field.values]);
+      const values = [];
+      for await (const { added } of streamAdded(bytesSource(part), [field])) values.push(...added[0]);
+      expect(values).toEqual(field.values);
     }),
     { seed: 1, numRuns: 200 },
   );

@@ -70,6 +70,22 @@ describe.each(Object.entries(SIDES))('the object store on %s', (_, open) => {
     expect(await listed(store, `${root}/in/`)).toEqual(expected);
   });
 
+  test('writes a stream whole or not at all, and keeps to its condition', async () => {
+    const { store, root } = open();
+    const blocks = Array.from({ length: 3 }, () => randomBytes(4.5 * 1024 ** 2));
+    async function* stream(some, failure) {
+      yield* some;
+      if (failure) throw failure;
+    }
+    await expect(store.put(`${root}/big`, stream(blocks.slice(2), new Error('broke off')))).rejects.toThrow(
+      'broke off',
+    );
+    expect(await listed(store, root)).toEqual([]);
+    expect(await store.put(`${root}/big`, stream(blocks), { absent: true })).toBe(true);
+    expect(await store.put(`${root}/big`, stream([Buffer.from('late')]), { absent: true })).toBe(false);
+    expect(Buffer.concat(blocks).equals((await store.get(`${root}/big`)).bytes)).toBe(true);
+  });
+
   test('takes odd names literally', async () => {
     const { store, root } = open();
     for (const name of ODD_NAMES) {

@@ -1,7 +1,6 @@
 import { pipeline, Readable } from 'node:stream';
 import { createGunzip } from 'node:zlib';
 import { codeOf, messageOf } from '../../errors.ts';
-import type { ObjectInfo, ObjectStore } from '../../stores/object-store.ts';
 import { MAX_GUNZIPPED_BYTES, sizeText } from './limits.ts';
 import { refusal } from './reader.ts';
 
@@ -68,10 +67,4 @@ export async function* gunzip(packed: AsyncIterable<Uint8Array>, file: string): 
     if (!codeOf(error)?.startsWith('Z_')) throw error;
     throw refusal(file, undefined, `the gzip data is damaged or cut short (${messageOf(error)}). Copy the file again.`);
   }
-}
-
-export async function readRange(objects: ObjectStore, object: ObjectInfo, start: number, end: number): Promise<Buffer> {
-  const blocks: Uint8Array[] = [];
-  for await (const block of objects.read(object, start, end)) blocks.push(block);
-  return Buffer.concat(blocks);
 }

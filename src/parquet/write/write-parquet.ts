@@ -1,4 +1,4 @@
-import type { ColumnChunk } from 'hyparquet';
+import type { ColumnChunk, RowGroup } from 'hyparquet';
 import type { ColumnType, ScalarType, TypedField } from '../../table/column-type.ts';
 import { ownGetter } from '../../table/own.ts';
 import { encodeFooter, encodeLevels, encodePage } from '../encoding/hyparquet.ts';
@@ -36,10 +36,48 @@ interface LeafPages {
   plainSize: number;
 }
 
+export interface RowGroupData {
+  columns: ColumnData[];
+  rowCount: number;
+}
+
 /** A Parquet file of one row group. */
 export async function writeParquet(columns: ColumnData[], rowCount: number): Promise<Uint8Array> {
-  const leaves = columns.flatMap(encodeColumn);
+  const blocks: Uint8Array[] = [];
+  for await (const block of streamParquet([{ columns, rowCount }])) blocks.push(block);
+  return Buffer.concat(blocks);
+}
+
+/** A Parquet file that is encoded one row group at a time. There is at least one, and all have the same columns. */
+export async function* streamParquet(
+  groups: Iterable<RowGroupData> | AsyncIterable<RowGroupData>,
+): AsyncGenerator<Uint8Array> {
+  const rowGroups: RowGroup[] = [];
+  let fields: TypedField[] = [];
   let offset = PARQUET_MAGIC.length;
+  yield PARQUET_MAGIC;
+  for await (const { columns, rowCount } of groups) {
+    const leaves = columns.flatMap(encodeColumn);
+    const bytes = Buffer.concat(leaves.flatMap((leaf) => leaf.blocks));
+    fields = columns.map(({ name, type }) => ({ name, type }));
+    rowGroups.push(describeGroup(leaves, rowCount, offset));
+    offset += bytes.length;
+    yield bytes;
+  }
+  yield encodeFooter({
+    version: 1,
+    created_by: 'rowcall',
+    schema: schemaElements(fields),
+    key_value_metadata: await footerPairs(fields),
+    num_rows: rowGroups.reduce((sum, group) => sum + group.num_rows, 0n),
+    row_groups: rowGroups,
+  });
+  yield PARQUET_MAGIC;
+}
+
+/** The footer's record of a row group whose pages begin at byte `groupStart` of the file. */
+function describeGroup(leaves: LeafPages[], rowCount: number, groupStart: number): RowGroup {
+  let offset = groupStart;
   const columnChunks = leaves.map((leaf): ColumnChunk => {
     const start = offset;
     for (const block of leaf.blocks) offset += block.length;
@@ -58,15 +96,7 @@ export async function writeParquet(columns: ColumnData[], rowCount: number): Pro
     };
   });
   const plainSize = leaves.reduce((sum, leaf) => sum + leaf.plainSize, 0);
-  const footer = encodeFooter({
-    version: 1,
-    created_by: 'rowcall',
-    schema: schemaElements(columns),
-    key_value_metadata: await footerPairs(columns),
-    num_rows: BigInt(rowCount),
-    row_groups: [{ columns: columnChunks, num_rows: BigInt(rowCount), total_byte_size: BigInt(plainSize) }],
-  });
-  return Buffer.concat([PARQUET_MAGIC, ...leaves.flatMap((leaf) => leaf.blocks), footer, PARQUET_MAGIC]);
+  return { columns: columnChunks, num_rows: BigInt(rowCount), total_byte_size: BigInt(plainSize) };
 }
 
 function encodeColumn(column: ColumnData): LeafPages[] {

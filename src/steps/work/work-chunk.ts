@@ -1,18 +1,22 @@
+import { ObjectChangedError } from '../../errors.ts';
 import { partFile, partialFile, sourceFile, stagedFile, stagedPartialFile } from '../../output/layout.ts';
 import type { SourceRecord } from '../../output/manifest.ts';
 import { toColumns } from '../../output/result-columns.ts';
 import { countRow, emptyTally, type Tally } from '../../output/tally.ts';
-import { writePart } from '../../parquet/index.ts';
-import { chunkStats } from '../../stats/stats.ts';
+import { streamPart, writePart } from '../../parquet/index.ts';
+import { chunkStats, mergeStats, type Stats } from '../../stats/stats.ts';
 import { readDocument, updateDocument, writeDocument } from '../../stores/documents.ts';
+import type { Body } from '../../stores/object-store.ts';
 import type { RowResult } from '../../table/row-result.ts';
 import { type Answers, answerRows, type RowBatch } from '../../worker/answer-rows.ts';
 import type { Context } from '../../worker/context.ts';
 import type { Worker } from '../../worker/worker.ts';
-import { type OpenChunk, openPointer, readResults, targetFile } from '../open-chunk.ts';
+import { type OpenChunk, openPointer, targetFile } from '../open-chunk.ts';
+import { type ResultGroup, readResults } from '../read-results.ts';
 import type { ChunkPointer, RunRequest } from '../request.ts';
-import { type Carry, type Plan, type Receipt, receiptFile } from '../work-files.ts';
+import { type Carry, type Plan, type Receipt, receiptFile, versionFolder } from '../work-files.ts';
 import { earlierSpend, isNothing, withBills, withDroppedRows } from './spend-without-rows.ts';
+import { Spool } from './spool.ts';
 
 export interface ChunkJob extends Pick<RowBatch, 'onUnderWay' | 'onResult'> {
   context: Context;
@@ -22,20 +26,37 @@ export interface ChunkJob extends Pick<RowBatch, 'onUnderWay' | 'onResult'> {
   pointer: ChunkPointer;
 }
 
+interface SpooledJob extends ChunkJob {
+  spool: Spool;
+}
+
 /** Answers a chunk's rows and writes its part. False when the worker stopped first; what it had is saved. */
 export async function workChunk(job: ChunkJob): Promise<boolean> {
-  const { context, worker, request, plan, pointer, onResult } = job;
-  const opened = await openPointer(context, worker.endpoint.task, request, plan, pointer);
+  const { context, worker, request, pointer } = job;
+  const spool = new Spool(context.objects, versionFolder(request, pointer), worker.stop.fail);
+  try {
+    return await answerChunk({ ...job, spool });
+  } catch (error) {
+    // A run that finishes or replaces the version removes its files, even those that this worker is reading.
+    if (error instanceof ObjectChangedError && (await removeIfReplaced(job))) return true;
+    throw error;
+  } finally {
+    await spool.discard();
+  }
+}
+
+async function answerChunk(job: SpooledJob): Promise<boolean> {
+  const { context, worker, request, plan, pointer, spool, onResult } = job;
+  const opened = await openPointer(context, worker.endpoint.task, request, plan, pointer, spool);
   if (!opened) {
     await removeIfReplaced(job);
     return true;
   }
 
   // A worker that was killed between the part and its receipt leaves only the receipt to write.
-  const written = await readResults(context.objects, targetFile(request.out, pointer, opened.version), plan);
+  const written = await writtenResults(job, opened);
   if (written) {
-    for (const result of written) onResult?.(asSeenBy(plan.run, result));
-    await saveReceipt(job, opened, written);
+    await saveReceipt(job, opened, written, emptyTally(), onResult);
     return true;
   }
 
@@ -62,45 +83,75 @@ export async function workChunk(job: ChunkJob): Promise<boolean> {
     await saveUnfinished(job, opened, answers, earlier);
     return false;
   }
-  await savePart(job, opened, answers.results as RowResult[], earlierSpend(earlier, plan.run));
+  await savePart(job, opened, answers, earlierSpend(earlier, plan.run));
   return true;
 }
 
-async function savePart(job: ChunkJob, opened: OpenChunk, results: RowResult[], spend: Tally): Promise<void> {
-  const { context, request, plan, pointer } = job;
-  const target = targetFile(request.out, pointer, opened.version);
-  const bytes = await writePart(opened.chunk, plan.columns, toColumns(plan.result, results));
+async function savePart(job: SpooledJob, opened: OpenChunk, answers: Answers, spend: Tally): Promise<void> {
+  const { context, request, pointer, spool } = job;
+  const positions = [...answers.results.keys()];
+  const part = await encodePart(job, opened, answers, positions);
   // First, so that no reader meets a row twice.
   await context.objects.remove([partialOf(job, opened)]);
-  const won = await context.objects.put(target, bytes, { absent: true });
-  await saveReceipt(
-    job,
-    opened,
-    won ? results : ((await readResults(context.objects, target, plan)) ?? results),
-    spend,
-  );
+  const won = await context.objects.put(targetFile(request.out, pointer, opened.version), part, { absent: true });
+  const twins = won ? undefined : await writtenResults(job, opened);
+  await saveReceipt(job, opened, twins ?? spool.read(answers.results, positions), spend);
+}
+
+/** The Parquet file of the rows at `positions`: bytes if they fit in memory, and otherwise a stream. */
+async function encodePart(
+  { plan, spool }: SpooledJob,
+  { chunk }: OpenChunk,
+  { results }: Answers,
+  positions: number[],
+): Promise<Body> {
+  async function* groups(): AsyncGenerator<{ added: ReturnType<typeof toColumns>; indexes: number[] }> {
+    for await (const group of spool.read(results, positions))
+      yield { added: toColumns(plan.result, group.results), indexes: group.positions };
+  }
+  if (spool.hasSpilled) return streamPart(chunk, plan.columns, groups());
+  return writePart(chunk, plan.columns, toColumns(plan.result, await spool.readAll(results, positions)), positions);
+}
+
+/** The results in the chunk's part, if that has been written. */
+async function writtenResults(
+  { context, request, plan, pointer }: ChunkJob,
+  { version }: OpenChunk,
+): Promise<AsyncIterable<ResultGroup> | undefined> {
+  const part = await context.objects.stat(targetFile(request.out, pointer, version));
+  return part && readResults(context.objects, part, plan.result, pointer.firstRow);
 }
 
 async function saveReceipt(
   job: ChunkJob,
   { chunk, batch }: OpenChunk,
-  written: RowResult[],
+  written: AsyncIterable<ResultGroup>,
   spend = emptyTally(),
+  onResult?: ChunkJob['onResult'],
 ): Promise<void> {
   const { context, request, plan, pointer } = job;
-  if (await removeIfReplaced(job)) return;
-  const results = written.map((result) => asSeenBy(plan.run, result));
   const sampled = batch.reader.columns.length > 0 ? batch.reader.columns : undefined;
-  const stats = await chunkStats(context.job, plan.result.type, results, (indexes) => chunk.rows(sampled, indexes));
-  await writeDocument<Receipt>(context.objects, receiptFile(request, pointer), {
-    format: 1,
-    tally: tallyOf(results, spend),
-    stats,
-  });
+  let tally = spend;
+  let stats: Stats | undefined;
+  for await (const group of written) {
+    const results = group.results.map((result) => asSeenBy(plan.run, result));
+    for (const result of results) onResult?.(result);
+    const more = await chunkStats(context.job, plan.result.type, results, (indexes) =>
+      chunk.rows(
+        sampled,
+        indexes.map((index) => group.positions[index] as number),
+      ),
+    );
+    tally = tallyOf(results, tally);
+    stats = stats ? mergeStats([stats, more]) : more;
+  }
+  if (await removeIfReplaced(job)) return;
+  stats ??= await chunkStats(context.job, plan.result.type, [], async () => []);
+  await writeDocument<Receipt>(context.objects, receiptFile(request, pointer), { format: 1, tally, stats });
 }
 
 async function saveUnfinished(
-  job: ChunkJob,
+  job: SpooledJob,
   opened: OpenChunk,
   answers: Answers,
   earlier: Receipt | undefined,
@@ -119,7 +170,7 @@ async function saveUnfinished(
   const goesOn = worker.stop.reason?.status === 'more' || worker.stop.reason?.status === 'wait';
   const carry: Carry = {
     request: request.id,
-    errors: answers.unrecorded.map((index) => answers.results[index] as RowResult),
+    errors: await job.spool.readAll(answers.results, answers.unrecorded),
     failures: answers.failures,
     health: worker.endpoint.health.snapshot(),
   };
@@ -136,7 +187,7 @@ async function saveUnfinished(
       ? current
       : { format: 1, tally, carry: goesOn ? carry : undefined, spendWithoutRows },
   );
-  const written = await readResults(objects, targetFile(request.out, pointer, opened.version), plan);
+  const written = await writtenResults(job, opened);
   if (written) {
     await objects.remove([partialOf(job, opened)]);
     await saveReceipt(job, opened, written);
@@ -144,13 +195,11 @@ async function saveUnfinished(
 }
 
 /** Writes the rows that a stopped chunk has. Readers cannot see a staged version, so that keeps only its errors. */
-async function savePartial(job: ChunkJob, opened: OpenChunk, answers: Answers, finished: number[]): Promise<void> {
-  const { context, plan } = job;
+async function savePartial(job: SpooledJob, opened: OpenChunk, answers: Answers, finished: number[]): Promise<void> {
+  const { context } = job;
   const positions = opened.version.staged ? finished.filter((index) => answers.results[index]?.error) : finished;
   if (positions.length === 0) return context.objects.remove([partialOf(job, opened)]);
-  const results = positions.map((index) => answers.results[index] as RowResult);
-  const bytes = await writePart(opened.chunk, plan.columns, toColumns(plan.result, results), positions);
-  await context.objects.put(partialOf(job, opened), bytes);
+  await context.objects.put(partialOf(job, opened), await encodePart(job, opened, answers, positions));
 }
 
 function partialOf({ request, pointer }: ChunkJob, { version }: OpenChunk): string {

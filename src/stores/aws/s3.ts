@@ -13,9 +13,10 @@ import {
   type S3ClientConfig,
 } from '@aws-sdk/client-s3';
 import { EnvironmentError, InvalidInputError, ObjectChangedError } from '../../errors.ts';
-import type { ObjectInfo, ObjectStore, PutCondition } from '../object-store.ts';
+import type { Body, ObjectInfo, ObjectStore, PutCondition } from '../object-store.ts';
 import { explain, httpStatusOf, isTransient, partlyProcessed, withRetries } from './requests.ts';
 import { createS3Client, locate } from './s3-client.ts';
+import { putInParts } from './s3-multipart.ts';
 
 const MAX_KEYS_PER_DELETE = 1000;
 /** DeleteObjects sends its keys as XML, which cannot hold control characters. Such keys are deleted one by one. */
@@ -90,27 +91,33 @@ export class S3Store implements ObjectStore {
     return `${object.etag.replaceAll('"', '')}-${object.size}`;
   }
 
-  put(uri: string, body: Uint8Array | string, condition?: PutCondition): Promise<boolean> {
+  async put(uri: string, body: Body, condition?: PutCondition): Promise<boolean> {
     const token = randomUUID();
+    const Metadata = { [WRITE_TOKEN]: token };
+    const conditions = condition && ('etag' in condition ? { IfMatch: condition.etag } : { IfNoneMatch: '*' });
+    const commit = (send: () => Promise<unknown>): Promise<boolean> =>
+      request('write', uri, async (mayHaveLanded) => {
+        try {
+          await send();
+          return true;
+        } catch (error) {
+          if (httpStatusOf(error) !== 412 && !isMissing(error)) throw error;
+          if (mayHaveLanded && (await this.#head(uri))?.Metadata?.[WRITE_TOKEN] === token) return true;
+          if (!condition) throw error;
+          return false;
+        }
+      });
+    if (typeof body !== 'string' && !(body instanceof Uint8Array))
+      return putInParts(this.#client, uri, body, { Metadata, conditions, commit });
+
     const command = new PutObjectCommand({
       ...locate(uri),
       Body: body,
       // Without it the SDK takes an empty text for a stream, and warns.
       ContentLength: Buffer.byteLength(body),
-      ...(condition && {
-        Metadata: { [WRITE_TOKEN]: token },
-        ...('etag' in condition ? { IfMatch: condition.etag } : { IfNoneMatch: '*' }),
-      }),
+      ...(condition && { Metadata, ...conditions }),
     });
-    return request('write', uri, async (mayHaveLanded) => {
-      try {
-        await this.#client.send(command);
-        return true;
-      } catch (error) {
-        if (httpStatusOf(error) !== 412 && !isMissing(error)) throw error;
-        return mayHaveLanded && (await this.#head(uri))?.Metadata?.[WRITE_TOKEN] === token;
-      }
-    });
+    return commit(() => this.#client.send(command));
   }
 
   async copy(from: string, to: string): Promise<boolean> {

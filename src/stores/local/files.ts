@@ -1,9 +1,22 @@
 import { createHash, randomUUID } from 'node:crypto';
 import { type BigIntStats, constants, existsSync } from 'node:fs';
-import { copyFile, link, mkdir, open, readdir, readFile, realpath, rename, rm, rmdir, stat } from 'node:fs/promises';
+import {
+  copyFile,
+  link,
+  mkdir,
+  open,
+  readdir,
+  readFile,
+  realpath,
+  rename,
+  rm,
+  rmdir,
+  stat,
+  writeFile,
+} from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { codeOf, EnvironmentError, ObjectChangedError } from '../../errors.ts';
-import type { ObjectInfo, ObjectStore, PutCondition } from '../object-store.ts';
+import type { Body, ObjectInfo, ObjectStore, PutCondition } from '../object-store.ts';
 import { withFileLock } from './file-lock.ts';
 
 const BLOCK_BYTES = 256 * 1024;
@@ -76,11 +89,14 @@ export class FileStore implements ObjectStore {
     return hash.digest('hex');
   }
 
-  put(uri: string, body: Uint8Array | string, condition?: PutCondition): Promise<boolean> {
+  put(uri: string, body: Body, condition?: PutCondition): Promise<boolean> {
+    let isStreamSpent = false;
     return viaDraft(uri, async (draft) => {
+      if (isStreamSpent) throw new ObjectChangedError(`${dirname(uri)} was removed while a file was written to it.`);
       const file = await open(draft, 'wx');
       try {
-        await file.writeFile(body);
+        isStreamSpent = typeof body !== 'string' && !(body instanceof Uint8Array);
+        await writeFile(file, body);
         await file.datasync();
       } finally {
         await file.close();

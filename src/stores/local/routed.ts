@@ -1,4 +1,4 @@
-import type { ObjectInfo, ObjectStore, PutCondition } from '../object-store.ts';
+import type { Body, ObjectInfo, ObjectStore, PutCondition } from '../object-store.ts';
 import { isS3 } from '../uri.ts';
 import { FileStore } from './files.ts';
 
@@ -27,7 +27,7 @@ export class RoutedStore implements ObjectStore {
     return (await this.#storeOf(object.uri)).fingerprint(object);
   }
 
-  async put(uri: string, body: Uint8Array | string, condition?: PutCondition): Promise<boolean> {
+  async put(uri: string, body: Body, condition?: PutCondition): Promise<boolean> {
     return (await this.#storeOf(uri)).put(uri, body, condition);
   }
 
