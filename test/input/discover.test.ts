@@ -39,11 +39,16 @@ test('a glob matches files, unless a file or folder has that very name', async (
 });
 
 test('the output is no input, wherever it lies', async () => {
-  const { find } = folderWith('a.csv', 'out/part-a-1-00000.parquet', 'out/_rowcall/manifest.json', 'outer/b.csv');
+  const { find } = folderWith(
+    'a.csv',
+    'out/part-a_0123456789ab-0123456789ab-000000.parquet',
+    'out/_rowcall/manifest.json',
+    'outer/b.csv',
+  );
   expect(await find(['.'], 'out')).toEqual(['a.csv', 'outer/b.csv']);
   expect(await find(['**/*'], 'out')).toEqual(['a.csv', 'outer/b.csv']);
   expect(await find(['outer'], '.')).toEqual(['outer/b.csv']);
-  expect(await find(['out'], 'next')).toEqual(['out/part-a-1-00000.parquet']);
+  expect(await find(['out'], 'next')).toEqual(['out/part-a_0123456789ab-0123456789ab-000000.parquet']);
   await expect(find(['out'], 'out')).rejects.toThrow(/this run's output/);
 });
 
