@@ -1,0 +1,127 @@
+import { deflateSync, gzipSync } from 'node:zlib';
+import { describe, expect, test } from 'vitest';
+import { completion, promptTask, serve, taskFor, texts, workspace } from '../support.ts';
+
+const verdictOf = (reply) => reply.values?.[0] ?? reply.error?.kind ?? reply.outcome;
+
+async function replyTo(response, job = {}) {
+  const { url } = await serve(() => response);
+  return (await promptTask(url, job)).ask({ text: 'Hello' });
+}
+
+/** Each dialect's reply of "Half", in 3 tokens, that ends for a given reason. */
+const DIALECTS = {
+  'openai/gpt-4o-mini': (reason) => completion('Half', { finish_reason: reason }).body,
+  'anthropic/claude-haiku-4-5': (reason) => ({
+    content: [{ type: 'text', text: 'Half' }],
+    stop_reason: reason,
+    usage: { input_tokens: 7, output_tokens: 3 },
+  }),
+  'bedrock/nova': (reason) => ({
+    output: { message: { content: [{ text: 'Half' }] } },
+    stopReason: reason,
+    usage: { inputTokens: 7, outputTokens: 3 },
+  }),
+};
+
+describe.each(Object.entries(DIALECTS))('%s', (model, replyWith) => {
+  test.each([
+    ['end_turn', 50, 'Half'],
+    ['STOP', 3, 'Half'],
+    ['', 50, 'Half'],
+    ['', 3, 'truncated'],
+    [undefined, 3, 'truncated'],
+    [null, 3, 'truncated'],
+    [null, 50, 'transient'],
+    ['abort', 50, 'transient'],
+    ['insufficient_system_resource', 50, 'transient'],
+    ['sensitive', 50, 'content_filter'],
+    ['tool_use', 50, 'empty'],
+    ['a_reason_of_next_year', 50, 'provider_error'],
+    [7, 50, 'provider_error'],
+  ])('the reason %j under a cap of %i gives %s, and is billed', async (reason, maxTokens, verdict) => {
+    const { url } = await serve(() => ({ body: replyWith(reason) }));
+    const variables = { AWS_BEARER_TOKEN_BEDROCK: 'key-0123456789' };
+    const reply = await (await promptTask(url, { model, maxTokens }, { variables })).ask({ text: 'Hello' });
+    expect([verdictOf(reply), reply.usage.outputTokens]).toEqual([verdict, 3]);
+  });
+});
+
+const choice = (content) => completion(content).body.choices[0];
+const saying = (message) => completion('', { message });
+const unstated = (content, usage) => ({ body: { choices: [{ message: { content }, finish_reason: '' }], usage } });
+const bytes = Buffer.from(JSON.stringify(completion('Lyon é').body));
+const encoded = (encoding, body) => ({ headers: { 'content-encoding': encoding }, body });
+
+test.each([
+  ['Lyon', completion('<think>Hm.</think>Lyon')],
+  ['Lyon', completion('\n<Thinking>Hm.</Thinking>\n<think>Yes.</think>\n\nLyon')],
+  ['Lyon', completion('Hm, the template opened the tag.\n</think>\n\nLyon')],
+  ['Lyon', completion('[THINK]Hm.[/THINK]Lyon')],
+  ['It ends at `</think>`.', completion('It ends at `</think>`.')],
+  ['Write <think>this</think>.', completion('Write <think>this</think>.')],
+  ['empty', completion('<think>Hm.</think>\n')],
+  ['empty', completion('<think>Hm, and so')],
+  ['empty', saying({ content: 'Let me look.', tool_calls: [{ function: { name: 'look' } }] })],
+  ['Lyon', saying({ content: 'Lyon', tool_calls: [], function_call: { name: '', arguments: '' } })],
+  ['refusal', completion([{ type: 'refusal', refusal: 'No.' }])],
+  ['truncated', completion('Half', { native_finish_reason: 'MAX_TOKENS' })],
+  ['truncated', unstated('Half', { prompt_tokens: 7, completion_tokens: 4096 })],
+  ['provider_error', unstated('long '.repeat(1000))],
+  ['provider_error', { body: { choices: [choice('Lyon'), choice('Nice')] } }],
+  ['invalid_answer', completion('Lyon \ud83c')],
+  ['Lyon é', encoded('deflate', deflateSync(bytes))],
+  ['transient', encoded('gzip', gzipSync(bytes).subarray(0, 40))],
+  ['not_text', encoded('compress', bytes)],
+])('%j: reply %#', async (verdict, response) => {
+  expect(verdictOf(await replyTo(response))).toBe(verdict);
+});
+
+test('thoughts stay where the prompt asks for their tags', async () => {
+  const text = '<thinking>Hm.</thinking>Lyon';
+  expect(verdictOf(await replyTo(completion(text), { system: 'Reason in <thinking> tags first.' }))).toBe(text);
+});
+
+test('an answer with bytes that are not UTF-8 is an error that keeps its bill', async () => {
+  const reply = await replyTo({ body: Buffer.from(bytes.toString(), 'latin1') });
+  expect(reply).toMatchObject({ error: { kind: 'not_text' }, billed: true, usage: { outputTokens: 3 } });
+});
+
+test('an answer that was broken off is asked for again, and both calls are paid for', async () => {
+  const { url, requests } = await serve(() =>
+    requests.length === 1 ? completion('Ly', { finish_reason: 'abort' }) : completion('Lyon'),
+  );
+  const { go, read } = workspace({ model: 'x/y', baseUrl: url, prompt: '{{text}}', price: { input: 1e6, output: 0 } });
+  await go(texts(1));
+  expect(await read('response, response_meta.cost_usd AS cost')).toEqual([{ response: 'Lyon', cost: 14 }]);
+});
+
+const base64 = (numbers) => Buffer.from(numbers.buffer).toString('base64');
+
+test.each([
+  ['answered', [base64(Float32Array.of(0.6, 0.8)), [1, 0]], {}],
+  ['provider_error', [base64(Int8Array.of(12, -7, 100, 3, 55, 1, 2, 3)), [1, 0]], {}],
+  ['provider_error', [base64(Float64Array.of(0.6, 0.8)), base64(Float64Array.of(0.8, 0.6))], {}],
+  ['provider_error', [base64(Float32Array.of(0.6, 0.8)), [1, 0]], { output_dtype: 'int8' }],
+  ['provider_error', [base64(Float32Array.of(Number.NaN, 1)), [1, 0]], { encoding_format: 'base64' }],
+  ['provider_error', ['not base64, at all!', [1, 0]], { encoding_format: 'base64' }],
+  ['provider_error', [[1e300], [1]], {}],
+  ['provider_error', [[1], [1, 0]], {}],
+  ['provider_error', [[1], [1]], { dimensions: 2 }],
+  ['provider_error', [[1], [1], [1]], {}],
+])('%s: embeddings %j with params %j', async (verdict, vectors, params) => {
+  const { url } = await serve(() => ({ body: { data: vectors.map((embedding, index) => ({ index, embedding })) } }));
+  const { ask } = await taskFor({ model: 'voyage/v', baseUrl: url, embed: '{{text}}', params });
+  const reply = await ask(...texts(2));
+  expect(reply.error?.kind ?? reply.outcome).toBe(verdict);
+});
+
+test('one embedding of another length fails its own row alone', async () => {
+  const { url } = await serve(({ body }) => ({
+    body: { data: JSON.parse(body).input.map((text) => ({ embedding: text === 'Row 5' ? [1] : [1, 0] })) },
+  }));
+  const { go, read } = workspace({ model: 'x/y', baseUrl: url, embed: '{{text}}' });
+  await go(texts(8));
+  const rows = await read('text, response_status AS status');
+  expect(rows.filter(({ status }) => status !== 'ok')).toEqual([{ text: 'Row 5', status: 'error' }]);
+});
