@@ -1,12 +1,15 @@
 import type { Dialect, HttpRequest } from '../provider/dialect.ts';
 import { anthropic } from './anthropic.ts';
 import { bedrock } from './bedrock.ts';
+import { openRouter, snowflake } from './gateways.ts';
 import { gemini } from './gemini.ts';
 import { azure, openAi, readEmbeddings } from './openai.ts';
 
 /** Which of the vendors that speak OpenAI's dialect a request is meant for. */
 export function compatibleDialect({ path, headers }: HttpRequest): Dialect {
   if (path.startsWith('/v1beta/')) return gemini;
+  if (path.startsWith('/api/v1/')) return openRouter;
+  if (path.startsWith('/api/v2/cortex/')) return snowflake;
   return path.startsWith('/openai/') || headers['api-key'] ? azure : openAi;
 }
 

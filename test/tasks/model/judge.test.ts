@@ -1,5 +1,6 @@
 import { deflateSync, gzipSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
+import { simulatorFor } from '../../support/simulator.ts';
 import { completion, promptTask, serve, taskFor, texts, workspace } from '../support.ts';
 
 const verdictOf = (reply) => reply.values?.[0] ?? reply.error?.kind ?? reply.outcome;
@@ -94,6 +95,19 @@ test('an answer that was broken off is asked for again, and both calls are paid 
   const { go, read } = workspace({ model: 'x/y', baseUrl: url, prompt: '{{text}}', price: { input: 1e6, output: 0 } });
   await go(texts(1));
   expect(await read('response, response_meta.cost_usd AS cost')).toEqual([{ response: 'Lyon', cost: 14 }]);
+});
+
+test("the simulator's Snowflake gives no reason, so only the count of tokens shows a cut", async () => {
+  const { origin } = new URL((await simulatorFor()).url);
+  const verdictUnder = async (maxTokens) =>
+    verdictOf(await (await promptTask(origin, { model: 'snowflake/llama', maxTokens })).ask({ text: 'Hello' }));
+  expect([await verdictUnder(2), await verdictUnder(50)]).toEqual(['truncated', expect.stringMatching(/^synthetic/)]);
+});
+
+test("the simulator's OpenRouter reports an outage inside a 200, which counts as a 502", async () => {
+  const { url } = await simulatorFor({ outage: 'unavailable' });
+  const { ask } = await promptTask(new URL('/api/v1', url).href, { model: 'openrouter/a/b' });
+  expect(await ask({ text: 'Hello' })).toMatchObject({ outcome: 'transient', cause: 'unavailable', status: 502 });
 });
 
 const base64 = (numbers) => Buffer.from(numbers.buffer).toString('base64');

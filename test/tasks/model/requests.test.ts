@@ -30,12 +30,16 @@ test('Anthropic takes a temperature for the models that have one', async () => {
   expect((await ask(hello)).outcome).toBe('answered');
 });
 
-test.each([{ maxTokens: 9 }, { params: { max_completion_tokens: 9 } }])(
-  'OpenRouter gets %j as max_tokens',
+test.each([{ maxTokens: 99 }, { params: { max_completion_tokens: 99 } }])(
+  'OpenRouter gets %j as max_tokens, and so finds an upstream that enforces the schema',
   async (cap) => {
-    const body = await bodyOf({ model: 'openrouter/a/b', schema: SCHEMA, ...cap });
-    expect(body).toMatchObject({ max_tokens: 9, provider: { require_parameters: true } });
-    expect(body).not.toHaveProperty('max_completion_tokens');
+    const bodies = [];
+    const { url } = await simulatorFor({ script: ({ body }) => void bodies.push(body) });
+    const { ask } = await promptTask(new URL('/api/v1', url).href, { model: 'openrouter/a/b', schema: SCHEMA, ...cap });
+    await ask(hello);
+    expect(bodies).toMatchObject([
+      { max_tokens: 99, provider: { require_parameters: true }, response_format: { type: 'json_schema' } },
+    ]);
   },
 );
 
