@@ -13,6 +13,8 @@ export interface RunRequest {
   retryFailed?: boolean;
   overwrite?: boolean;
   maxWorkers?: number;
+  /** Set for a run whose inputs are a stored list of arrivals: the run's id, under which that list lies. */
+  gathered?: string;
 }
 
 export function checkLimit(limit: number | undefined): void {
@@ -24,6 +26,16 @@ export function checkLimit(limit: number | undefined): void {
 export interface ChunkPointer extends PartId {
   /** The number of its first row in the source, from 1. */
   firstRow: number;
+  /** Its size, with `bytes` as an estimate. Both are absent from a list that rowcall 0.1.0 wrote. */
+  rows?: number;
+  bytes?: number;
+}
+
+/** What one worker is given: a chunk of a large source, or the chunks of many small ones. */
+export type WorkUnit = ChunkPointer | { chunks: ChunkPointer[] };
+
+export function chunksIn(unit: WorkUnit): ChunkPointer[] {
+  return 'chunks' in unit ? unit.chunks : [unit];
 }
 
 export type StepResult = { status: 'done' | 'more' | 'paused' } | { status: 'wait'; seconds: number };

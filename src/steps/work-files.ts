@@ -13,9 +13,12 @@ import type { RowResult } from '../table/row-result.ts';
 import type { Field } from '../table/value-type.ts';
 import type { Repeat } from '../worker/repeats.ts';
 import type { RowSource } from '../worker/row-reader.ts';
-import type { ChunkPointer, RunRequest } from './request.ts';
+import { type ChunkPointer, chunksIn, type RunRequest, type WorkUnit } from './request.ts';
 
 // The files by which the steps talk to each other. They can all be made again, so they may expire.
+
+/** On S3, chunks older than this are cut again, so that a run never starts with some that could expire under it. */
+export const WORK_FILE_REUSE_DAYS = 30;
 
 /** What `split` decided, and every worker reads. */
 export interface Plan extends Versioned {
@@ -51,9 +54,22 @@ export interface JobOutline {
 }
 
 export interface PlannedSources extends Versioned {
-  sources: { source: string; version: string }[];
+  sources: PlannedSource[];
   /** Sources of the output that have left an input table. */
   departed: string[];
+  /** The gathered uploads that were left out as bad. */
+  setAside?: string[];
+  /** Set if the run changes no parts but those that `sources` name. It has no earlier run's leftovers to clear. */
+  isSelfContained?: boolean;
+}
+
+export interface PlannedSource {
+  source: string;
+  version: string;
+  /** Absent, like the rest, from a list that rowcall 0.1.0 wrote. */
+  chunks?: number;
+  /** The version whose parts give way to this one's. */
+  replaces?: { version: string; chunks: number };
 }
 
 /** How a source was cut into chunks. */
@@ -61,6 +77,8 @@ export interface ChunkIndex extends Versioned, Pick<RowSource, 'uri' | 'table' |
   /** The chunks that have a file of repeats. */
   withRepeats?: number[];
   rowCounts: number[];
+  /** Of all its chunks. Absent if rowcall 0.1.0 began the index. */
+  bytes?: number;
   columns: Column[];
   complete: boolean;
   cursor?: unknown;
@@ -99,6 +117,8 @@ export const requestFolder = (request: RunRequest): string => joinUri(request.wo
 export const planFile = (request: RunRequest): string => joinUri(requestFolder(request), 'plan.json');
 export const sourcesFile = (request: RunRequest): string => joinUri(requestFolder(request), 'sources.json');
 export const chunkListFile = (request: RunRequest): string => joinUri(requestFolder(request), 'chunks.json');
+export const cursorFile = (request: RunRequest, name: string): string =>
+  joinUri(requestFolder(request), `${name}.cursor`);
 
 export const versionFolder = (request: RunRequest, { source, version }: Version): string =>
   joinUri(request.work, 'sources', `${source}-${version}`);
@@ -122,10 +142,14 @@ export async function readPlan(objects: ObjectStore, request: RunRequest): Promi
 }
 
 /** A bare array, since that is what the map's ItemReader takes. */
-export async function readChunkList(objects: ObjectStore, request: RunRequest): Promise<ChunkPointer[]> {
+export async function readUnits(objects: ObjectStore, request: RunRequest): Promise<WorkUnit[]> {
   const stored = await objects.get(chunkListFile(request));
   if (!stored) throw missingWorkFile(chunkListFile(request));
   return JSON.parse(new TextDecoder().decode(stored.bytes));
+}
+
+export async function readChunkList(objects: ObjectStore, request: RunRequest): Promise<ChunkPointer[]> {
+  return (await readUnits(objects, request)).flatMap(chunksIn);
 }
 
 export async function removeFolder(objects: ObjectStore, folder: string): Promise<void> {

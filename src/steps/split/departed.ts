@@ -73,5 +73,5 @@ export async function removeDeparted(
     // Again, for parts that its workers wrote before they could see that it was gone.
     if (pending) await removeVersion(objects, request, source, pending);
   };
-  await pMap(departed, remove, { concurrency: 8 });
+  await pMap(departed, remove, { concurrency: 32 });
 }

@@ -7,6 +7,7 @@ import { type ObjectStore, realUriOf } from '../../stores/object-store.ts';
 import { isInside, isS3 } from '../../stores/uri.ts';
 import type { Context } from '../../worker/context.ts';
 import { firstOrigin, rememberedOrigin } from '../origin.ts';
+import { mapFiles, type SplitCursor } from './cursor.ts';
 import { isGone, type KnownSource, knownSources, recordedUri } from './known-sources.ts';
 
 /** An input file, and the source that it is in the output. */
@@ -35,10 +36,13 @@ export async function identifySources(
   context: Context,
   out: string,
   files: SourceFile[],
+  cursor: SplitCursor,
 ): Promise<{ sources: Source[]; displaced: string[] }> {
   const { objects } = context;
   const realOut = await realUriOf(objects, out);
-  const found = await pMap(files, (file) => byName(objects, out, realOut, file), AT_ONCE);
+  const found = await mapFiles(files, async (file): Promise<Found> => {
+    return { file, ...(await cursor.once(file, 'identify', () => byName(objects, out, realOut, file))) };
+  });
   // An S3 object is its key, and a file that has stayed where it was needs no search through all the records.
   const unsure = found.filter(({ path, known }) => !isS3(path) && !known);
   const taken = new Set(found.flatMap(({ known }) => known?.name ?? []));
@@ -75,13 +79,18 @@ export async function identifySources(
 }
 
 /** Tries the record that the file's path names. On disk it counts only if it is known to be of this very file. */
-async function byName(objects: ObjectStore, out: string, realOut: string, file: SourceFile): Promise<Found> {
+async function byName(
+  objects: ObjectStore,
+  out: string,
+  realOut: string,
+  file: SourceFile,
+): Promise<Omit<Found, 'file'>> {
   const path = await realUriOf(objects, file.object.uri);
   const name = sourceName(realOut, path);
   const record = await readDocument<SourceRecord>(objects, sourceFile(out, name));
   const isSame = record && (isS3(path) || (record.path === path && record.fileId === file.object.fileId));
-  if (!record || !isSame) return { file, path };
-  return { file, path, known: { name, record, paths: [await realUriOf(objects, recordedUri(out, record)), path] } };
+  if (!record || !isSame) return { path };
+  return { path, known: { name, record, paths: [await realUriOf(objects, recordedUri(out, record)), path] } };
 }
 
 /** Gives files their known sources, by the surest sign first. Returns the sources that are left. */

@@ -1,79 +1,91 @@
-import pMap from 'p-map';
-import type { SourceRecord, SourceVersion } from '../../output/manifest.ts';
+import type { SourceVersion } from '../../output/manifest.ts';
 import { addTally, emptyTally, reusedTally, type Tally } from '../../output/tally.ts';
 import { DEFAULT_MAX_WORKERS, workersFor } from '../../quota/fleet.ts';
 import { bucketName, expectedRates, type Pace } from '../../quota/pace.ts';
 import { readDocument, writeDocument } from '../../stores/documents.ts';
 import { readNote } from '../../stores/notes.ts';
 import type { ObjectStore } from '../../stores/object-store.ts';
-import type { Task } from '../../tasks/task.ts';
-import type { Context } from '../../worker/context.ts';
 import { outlineOf } from '../changed-job.ts';
 import { targetFile } from '../open-chunk.ts';
 import type { ChunkPointer, RunRequest } from '../request.ts';
 import {
-  type ChunkIndex,
   chunkListFile,
   forEachChunk,
   type Plan,
+  type PlannedSource,
   type PlannedSources,
   planFile,
   type Receipt,
   receiptFile,
   sourcesFile,
 } from '../work-files.ts';
-import { type Choice, registerVersion } from './register.ts';
+import { mapFiles } from './cursor.ts';
+import type { Prepared, Splitting } from './prepare-sources.ts';
+import { registerVersion } from './register.ts';
+import { toUnits } from './units.ts';
 
-/** A source that is ready for the run. One that is current has no index. */
-export interface Prepared {
-  choice: Choice;
-  index: ChunkIndex | undefined;
+type Settled = Pick<Plan, 'outputId' | 'promptVersion' | 'usesOldKeys' | 'columns' | 'result'> &
+  Pick<PlannedSources, 'departed'>;
+
+type RunStart = Pick<Plan, 'run' | 'startedAt'>;
+
+/** A source's place in the run, once its version is registered. */
+interface Registered extends RunStart {
+  planned: PlannedSource;
   rows: number;
+  isPending: boolean;
+  /** An earlier run left parts of it unfinished. */
+  hasLeftovers: boolean;
+  /** Of its finished rows. */
+  tally: Tally;
+  left: ChunkPointer[];
 }
 
-/** Registers the sources' versions, and writes the plan and the list of chunks that are left to do. */
-export async function writePlan(
-  context: Context,
-  task: Task,
-  request: RunRequest,
-  prepared: Prepared[],
-  {
-    outputId,
-    promptVersion,
-    usesOldKeys,
-    columns,
-    result,
-    departed,
-  }: Pick<Plan, 'outputId' | 'promptVersion' | 'usesOldKeys' | 'columns' | 'result'> & Pick<PlannedSources, 'departed'>,
-): Promise<Plan> {
+/** Registers the sources' versions, and writes the plan and the list of the work that is left to do. */
+export async function writePlan(splitting: Splitting, prepared: Prepared[], settled: Settled): Promise<Plan> {
+  const { context, task, request, cursor, setAside } = splitting;
   const { job, objects, quota, clock } = context;
-  const proposed = unfinishedRun(prepared) ?? { run: request.id, startedAt: clock.now() };
-  const register = async ({ choice, index, rows }: Prepared): Promise<SourceRecord> =>
-    registerVersion(context, request, choice, { ...proposed, rows, chunks: index?.rowCounts.length ?? 0 });
-  const records = await pMap(prepared, register, { concurrency: 16 });
+  const { outputId, promptVersion, usesOldKeys, columns, result, departed } = settled;
+  // A run takes the id of the unfinished one that it continues. Gathered uploads may only overlap with another run, whose
+  // summary must stay its own.
+  const isContinued = ({ run }: RunStart): boolean => run === (request.gathered ?? run);
+  const resumed = prepared.flatMap(({ choice: { decision } }) =>
+    decision.action === 'resume' ? decision.pending : [],
+  );
+  const proposed = resumed.find(isContinued) ?? { run: request.gathered ?? request.id, startedAt: clock.now() };
+
+  const outcomes = await mapFiles(prepared, async (each): Promise<Registered | undefined> => {
+    const { source, decision } = each.choice;
+    const { uri } = source.file.object;
+    if (setAside.uris.has(uri)) return undefined;
+    return cursor
+      .once(source.file, `register ${source.name} ${decision.pending?.id}`, () => register(splitting, each, proposed))
+      .catch((error) => setAside.add(uri, error));
+  });
+  const registered = outcomes.filter((outcome) => outcome !== undefined);
   // A twin that started at the same moment may have registered first, and then both are one run.
-  const { run, startedAt } = records.find(({ pending }) => pending)?.pending ?? proposed;
+  const { run, startedAt } = registered.find((source) => source.isPending && isContinued(source)) ?? proposed;
 
   const before = emptyTally();
-  const sources: PlannedSources['sources'] = [];
-  let pointers: ChunkPointer[] = [];
   let rows = 0;
-  for (const [position, { live, pending }] of records.entries()) {
-    const { choice, index } = prepared[position] as Prepared;
-    const source = choice.source.name;
-    const version = (pending ?? live) as SourceVersion;
-    sources.push({ source, version: version.id });
-    rows += version.rows;
-    if (pending && index)
-      pointers = pointers.concat(await chunksLeft(objects, request, source, pending, index, before));
-    else if (live?.tally) addTally(before, live.run === run ? live.tally : reusedTally(live.tally));
+  for (const source of registered) {
+    rows += source.rows;
+    addTally(before, source.isPending || source.run === run ? source.tally : reusedTally(source.tally));
   }
+  const units = toUnits(registered.flatMap(({ left }) => left));
+  const sources: PlannedSources = {
+    format: 1,
+    sources: registered.map(({ planned }) => planned),
+    departed,
+    setAside: [...setAside.uris],
+    isSelfContained: !request.overwrite && departed.length === 0 && !registered.some((source) => source.hasLeftovers),
+  };
 
   const bucket = bucketName(job, task);
   const rates = expectedRates(job.limits, await readNote<Pace>(quota, bucket));
   const seats = workersFor(job, rates, request.maxWorkers ?? DEFAULT_MAX_WORKERS);
   // Never 0, which a map would take for 10,000.
-  const workers = Math.max(1, Math.min(seats, pointers.length));
+  const workers = Math.max(1, Math.min(seats, units.length));
   const plan: Plan = {
     format: 1,
     run,
@@ -93,18 +105,34 @@ export async function writePlan(
   };
 
   await Promise.all([
-    objects.put(chunkListFile(request), JSON.stringify(pointers)),
-    writeDocument<PlannedSources>(objects, sourcesFile(request), { format: 1, sources, departed }),
+    objects.put(chunkListFile(request), JSON.stringify(units)),
+    writeDocument(objects, sourcesFile(request), sources),
   ]);
   await writeDocument(objects, planFile(request), plan);
   return plan;
 }
 
-function unfinishedRun(prepared: Prepared[]): Pick<Plan, 'run' | 'startedAt'> | undefined {
-  const [pending] = prepared.flatMap(({ choice: { decision } }) =>
-    decision.action === 'resume' ? decision.pending : [],
-  );
-  return pending && { run: pending.run, startedAt: pending.startedAt };
+async function register(
+  { context, request }: Splitting,
+  { choice, chunks, rows }: Prepared,
+  { run, startedAt }: RunStart,
+): Promise<Registered> {
+  const made = { run, startedAt, rows, chunks: chunks?.rowCounts.length ?? 0 };
+  const { live, pending } = await registerVersion(context, request, choice, made);
+  const source = choice.source.name;
+  const version = (pending ?? live) as SourceVersion;
+  const replaces = pending && live && { version: live.id, chunks: live.chunks };
+  const tally = (!pending && live?.tally) || emptyTally();
+  return {
+    planned: { source, version: version.id, chunks: version.chunks, replaces },
+    run: version.run,
+    startedAt: version.startedAt,
+    rows: version.rows,
+    isPending: pending !== undefined,
+    hasLeftovers: choice.source.record?.pending !== undefined,
+    left: pending && chunks ? await chunksLeft(context.objects, request, source, pending, chunks, tally) : [],
+    tally,
+  };
 }
 
 /** Adds the chunks that are finished to `before`, and returns the others. */
@@ -113,7 +141,7 @@ async function chunksLeft(
   request: RunRequest,
   source: string,
   version: SourceVersion,
-  { rowCounts }: ChunkIndex,
+  { rowCounts, bytes }: NonNullable<Prepared['chunks']>,
   before: Tally,
 ): Promise<ChunkPointer[]> {
   const finished =
@@ -132,6 +160,7 @@ async function chunksLeft(
     nextRow += rowCount;
     const tally = finished[chunk];
     if (tally) addTally(before, tally);
-    return tally ? [] : [{ source, version: version.id, chunk, firstRow }];
+    const size = { rows: rowCount, bytes: bytes && Math.ceil((bytes * rowCount) / (version.rows || 1)) };
+    return tally ? [] : [{ source, version: version.id, chunk, firstRow, ...size }];
   });
 }

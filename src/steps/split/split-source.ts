@@ -7,15 +7,25 @@ import type { PartId } from '../../output/layout.ts';
 import type { SourcePlace } from '../../output/manifest.ts';
 import { openChunk } from '../../parquet/index.ts';
 import { readDocument, writeDocument } from '../../stores/documents.ts';
+import { isS3 } from '../../stores/uri.ts';
 import type { Column } from '../../table/columns.ts';
 import type { Task } from '../../tasks/task.ts';
 import type { Context } from '../../worker/context.ts';
 import { countsRepeats, RepeatCounter } from '../../worker/repeats.ts';
 import { MAX_COUNTED_ROWS } from '../../worker/row-reader.ts';
 import type { RunRequest } from '../request.ts';
-import { type ChunkIndex, chunkFile, indexFile, missingWorkFile, type Repeats, repeatsFile } from '../work-files.ts';
+import {
+  type ChunkIndex,
+  chunkFile,
+  indexFile,
+  missingWorkFile,
+  type Repeats,
+  repeatsFile,
+  WORK_FILE_REUSE_DAYS,
+} from '../work-files.ts';
 
 const MAX_CHUNK_BYTES = 16 * 1024 * 1024;
+const DAY_MS = 86_400_000;
 const SAVE_EVERY_MS = 30_000;
 /** About 100,000 rows. A key of JSON may first appear later still, but a typo is likelier. */
 const CHUNKS_BEFORE_DOUBT = 24;
@@ -64,10 +74,20 @@ export async function splitSource(context: Context, request: RunRequest, target:
   const { file, limit } = target;
   const saved = await readDocument<ChunkIndex>(objects, indexFile(request, target));
   // The first chunk is the oldest file, so it is the first to expire.
-  const usable = saved && (await objects.stat(chunkFile(request, { ...target, chunk: 0 })));
+  const first = saved && (await objects.stat(chunkFile(request, { ...target, chunk: 0 })));
+  const mayExpire = first && isS3(first.uri) && clock.now() - first.modifiedAt > WORK_FILE_REUSE_DAYS * DAY_MS;
+  const usable = saved && first && !mayExpire;
   const index: ChunkIndex = usable
     ? saved
-    : { format: 1, uri: file.object.uri, table: file.table?.root, rowCounts: [], columns: [], complete: false };
+    : {
+        format: 1,
+        uri: file.object.uri,
+        table: file.table?.root,
+        rowCounts: [],
+        bytes: 0,
+        columns: [],
+        complete: false,
+      };
   const save = (): Promise<void> => writeDocument(objects, indexFile(request, target), index);
 
   if (!index.complete) {
@@ -82,6 +102,7 @@ export async function splitSource(context: Context, request: RunRequest, target:
       }
       await objects.put(chunkFile(request, { ...target, chunk: index.rowCounts.length }), bytes);
       index.rowCounts.push(rowCount);
+      if (index.bytes !== undefined) index.bytes += bytes.length;
       Object.assign(index, { columns, cursor });
       context.onRead?.(rowCount);
       if (target.mustStop()) return save().then(() => index);

@@ -1,28 +1,26 @@
-import pMap from 'p-map';
-import { checkBudget } from '../../budget/pricing.ts';
+import { pricingFor } from '../../budget/pricing.ts';
 import { InvalidInputError, ObjectChangedError } from '../../errors.ts';
-import { findSources } from '../../input/discover.ts';
 import { placeholdersOf } from '../../job/template.ts';
-import { type Flags, hasFailures, type JobState } from '../../output/versions.ts';
+import { hasFailures } from '../../output/versions.ts';
 import type { Task } from '../../tasks/task.ts';
 import { type Context, withTask } from '../../worker/context.ts';
-import { bindRows } from '../../worker/row-reader.ts';
 import { checkDeltaOutput } from '../delta-output.ts';
-import { rememberOrigin } from '../origin.ts';
+import { setCaughtUp } from '../gather/arrivals.ts';
 import type { RunRequest } from '../request.ts';
 import { chunkListFile } from '../work-files.ts';
+import { OutOfTime, SplitCursor } from './cursor.ts';
 import { findDeparted, removeDeparted } from './departed.ts';
-import { identifySources, type Source } from './identify.ts';
+import { identifySources } from './identify.ts';
+import { findGatheredInputs, findNamedInputs } from './inputs.ts';
 import { versionInOutput } from './job-version.ts';
-import { type Prepared, writePlan } from './plan.ts';
-import { openOutput, refuseNameClash, restoreSpend, settleSchema } from './prepare-output.ts';
-import { type Choice, chooseVersion } from './register.ts';
-import { splitSource } from './split-source.ts';
+import { writePlan } from './plan.ts';
+import { openOutput, restoreSpend, settleSchema } from './prepare-output.ts';
+import { prepareSources } from './prepare-sources.ts';
+import type { Choice } from './register.ts';
 
 export type SplitResult = { status: 'more' } | { status: 'ready'; chunkList: string; workers: number };
 
 const TRIES_ON_A_CHANGING_FILE = 3;
-const SOURCES_AT_ONCE = 4;
 
 /**
  * Reads every source that needs work, once, into chunks, and writes the list of them. Whatever is wrong with the job,
@@ -30,11 +28,18 @@ const SOURCES_AT_ONCE = 4;
  */
 export function split(context: Context, request: RunRequest): Promise<SplitResult> {
   return withTask(context, async (task) => {
+    const cursor = await SplitCursor.open(context, request);
     for (let tries = 1; ; tries++) {
       try {
-        return await splitOnce(context, task, request);
+        return await splitOnce(context, task, request, cursor);
       } catch (error) {
-        if (!(error instanceof ObjectChangedError)) throw error;
+        if (error instanceof OutOfTime) {
+          if (context.deadline !== undefined) await cursor.save();
+          return { status: 'more' };
+        }
+        // A run beside this one may have just given a column another type. The next try sets aside the files at odds with it.
+        const mayPass = request.gathered !== undefined && error instanceof InvalidInputError && tries === 1;
+        if (!(error instanceof ObjectChangedError || mayPass)) throw error;
         if (tries === TRIES_ON_A_CHANGING_FILE)
           throw new InvalidInputError(`${error.message} Run again once it is complete.`);
       }
@@ -42,18 +47,19 @@ export function split(context: Context, request: RunRequest): Promise<SplitResul
   });
 }
 
-async function splitOnce(context: Context, task: Task, request: RunRequest): Promise<SplitResult> {
-  const { job, objects } = context;
-  const files = await findSources(objects, request.inputs, request.out);
-  if (!job.module && placeholdersOf(job).length === 0) {
-    context.warn('The job names no column, so every row makes the same request. Insert a cell with {{column}}.');
-  }
-  await checkBudget(context, task);
-  if (job.mode === 'batch') await (await import('../../batch/open.ts')).openBatches(context, task);
+async function splitOnce(context: Context, task: Task, given: RunRequest, cursor: SplitCursor): Promise<SplitResult> {
+  const { job } = context;
+  // First, so that a wrong path leaves no output behind.
+  const named = given.gathered === undefined ? await findNamedInputs(context, given) : undefined;
+  await checkJob(context, task);
+  const manifest = await openOutput(context, given);
+  const jobVersion = await versionInOutput(context, task, given.out, manifest);
+  const state = `${manifest.generation} ${jobVersion.promptVersion}`;
+  const inputs = named ?? (await findGatheredInputs(context, given, state));
+  const { request, files, setAside } = inputs;
+  const splitting = { context, task, request, cursor, setAside };
 
-  const manifest = await openOutput(context, request);
-  const jobVersion = await versionInOutput(context, task, request.out, manifest);
-  const identified = await identifySources(context, request.out, files);
+  const identified = await identifySources(context, request.out, files, cursor);
   // `--overwrite` empties the output only once nothing can be refused any more. Until then its records are ignored.
   const willEmpty = request.overwrite && manifest.generation !== request.id;
   const sources = identified.sources.map((source) => (willEmpty ? { ...source, record: undefined } : source));
@@ -63,24 +69,38 @@ async function splitOnce(context: Context, task: Task, request: RunRequest): Pro
     hasFailures: sources.some(({ record }) => record && hasFailures(record)),
   };
   const jobState = { promptVersion: jobVersion.promptVersion, column: job.column };
-  const prepared = await prepareSources(context, task, request, sources, jobState, flags);
-  if (!prepared) return { status: 'more' };
+  const prepared = await prepareSources(splitting, sources, jobState, flags);
 
-  const changed = prepared.flatMap(({ choice, index }) =>
-    index ? [{ ...index, source: choice.source.name, completesSample: completesSample(choice) }] : [],
-  );
+  const wanted = { name: job.column, type: task.resultType };
+  const cut = prepared.flatMap(({ choice, choice: { source }, chunks }) => {
+    const { uri } = source.file.object;
+    return chunks
+      ? [{ uri, columns: chunks.columns, source: source.name, completesSample: completesSample(choice) }]
+      : [];
+  });
+  await setAside.addMisfits(context, request.out, wanted, cut);
+  const changed = cut.filter(({ uri }) => !setAside.uris.has(uri));
   const departed = willEmpty
     ? []
-    : [...new Set([...identified.displaced, ...(await findDeparted(context, request, sources))])];
+    : (inputs.departed ?? [...new Set([...identified.displaced, ...(await findDeparted(context, request, sources))])]);
   await checkDeltaOutput(context, request, [...departed, ...changed.map(({ source }) => source)]);
-  const wanted = { name: job.column, type: task.resultType };
   const { columns, results } = await settleSchema(context, request, wanted, changed);
   const result = results.find(({ name }) => name === job.column) ?? wanted;
   await removeDeparted(context, request, departed);
   await restoreSpend(context, request.out, manifest.id);
   const settled = { outputId: manifest.id, columns, result, departed, ...jobVersion };
-  const { workers } = await writePlan(context, task, request, prepared, settled);
+  const { workers } = await writePlan(splitting, prepared, settled);
+  if (inputs.catchesUp) await setCaughtUp(context, request.out, state);
   return { status: 'ready', chunkList: chunkListFile(request), workers };
+}
+
+async function checkJob(context: Context, task: Task): Promise<void> {
+  const { job } = context;
+  if (!job.module && placeholdersOf(job).length === 0) {
+    context.warn('The job names no column, so every row makes the same request. Insert a cell with {{column}}.');
+  }
+  if (job.budget) await pricingFor(job, task);
+  if (job.mode === 'batch') await (await import('../../batch/open.ts')).openBatches(context, task);
 }
 
 /** Whether the source follows a run with `--limit`, whose rows may not have shown the columns' full types. */
@@ -90,71 +110,4 @@ function completesSample({ decision: { live, pending } }: Choice): boolean {
     live.fingerprint === pending?.fingerprint &&
     live.promptVersion === pending.promptVersion
   );
-}
-
-/** Undefined when time ran out first. */
-async function prepareSources(
-  context: Context,
-  task: Task,
-  request: RunRequest,
-  sources: Source[],
-  jobState: JobState,
-  flags: Flags,
-): Promise<Prepared[] | undefined> {
-  const { job, clock, deadline, signal } = context;
-  const left = (deadline ?? Infinity) - clock.now();
-  const stopAt = deadline === undefined ? Infinity : deadline - Math.min(180_000, left / 2);
-  // Each invocation writes at least one chunk, or a short deadline would never get anywhere.
-  let advanced = false;
-  let stopped = false;
-  const mustStop = (): boolean => {
-    stopped ||= signal?.aborted === true || (advanced && clock.now() >= stopAt);
-    return stopped;
-  };
-
-  let checked: Promise<void> | undefined;
-  let rowsLeft = request.limit;
-  const prepare = async (source: Source): Promise<Prepared[]> => {
-    if (mustStop() || (rowsLeft !== undefined && rowsLeft <= 0)) return [];
-    const { file, place } = source;
-    const { uri } = file.object;
-    const choice = await chooseVersion(context, request, source, jobState, { ...flags, limit: rowsLeft });
-    const { live, pending } = choice.decision;
-    if (pending) checked ??= task.check();
-    await checked;
-    if (place.origin) await rememberOrigin(context, file, place.origin);
-    const index =
-      pending &&
-      (await splitSource(context, request, {
-        file,
-        place,
-        task,
-        source: source.name,
-        version: pending.id,
-        limit: pending.limit,
-        mustStop() {
-          advanced = true;
-          return mustStop();
-        },
-        async checkColumns(columns) {
-          refuseNameClash({ name: job.column, type: task.resultType }, { uri, columns });
-          await bindRows(job, task, columns, { uri });
-        },
-      }));
-    const rows = index?.rowCounts.reduce((sum, count) => sum + count, 0) ?? live?.rows ?? 0;
-    if (rowsLeft !== undefined) rowsLeft -= rows;
-    return [{ choice, index, rows }];
-  };
-
-  // A limit counts rows from the first source on, so then they go one at a time.
-  const concurrency = request.limit === undefined ? SOURCES_AT_ONCE : 1;
-  let failure: { error: unknown } | undefined;
-  const stopOnFailure = (error: unknown): [] => {
-    failure ??= { error };
-    stopped = true;
-    return [];
-  };
-  const prepared = await pMap(sources, (source) => prepare(source).catch(stopOnFailure), { concurrency });
-  if (failure) throw failure.error;
-  return stopped ? undefined : prepared.flat();
 }

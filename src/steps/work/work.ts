@@ -5,23 +5,17 @@ import type { RowResult } from '../../table/row-result.ts';
 import { type Context, withTask } from '../../worker/context.ts';
 import { type Worker, withWorker } from '../../worker/worker.ts';
 import { changedJobCause } from '../changed-job.ts';
-import type { ChunkPointer, RunRequest, StepResult } from '../request.ts';
+import { type ChunkPointer, chunksIn, type RunRequest, type StepResult, type WorkUnit } from '../request.ts';
 import { advanceRunNote, markAnswered, pauseRun, readRunNote } from '../run-note.ts';
 import { type Plan, readPlan } from '../work-files.ts';
+import { overlapChunks } from './open-chunks.ts';
 import { workChunk } from './work-chunk.ts';
 
-/** A chunk stays open until its slowest row is answered, and this many bound the memory that they take. */
-const MAX_OPEN_CHUNKS = 16;
 /** For workers that have waited, so that a small upload gets in beside a big one. */
 const SPARE_SEATS = 2;
 
-/** The step that the map runs for each chunk. `waits` counts how often in a row it has returned `wait`. */
-export async function work(
-  context: Context,
-  request: RunRequest,
-  pointer: ChunkPointer,
-  waits: number,
-): Promise<StepResult> {
+/** The step that the map runs for each unit of work. `waits` counts how often in a row it has returned `wait`. */
+export async function work(context: Context, request: RunRequest, unit: WorkUnit, waits: number): Promise<StepResult> {
   const { job, clock, random } = context;
   const [plan, note] = await Promise.all([readPlan(context.objects, request), readRunNote(context.quota, request)]);
   if (note.pause !== undefined) return { status: 'paused' };
@@ -39,13 +33,13 @@ export async function work(
     await takeSeat(context, seats, owner, Infinity);
   };
   try {
-    return await workChunks(context, request, plan, [pointer], { onTick: keepSeat });
+    return await workChunks(context, request, plan, chunksIn(unit), { onTick: keepSeat });
   } finally {
     await leaveSeat(context, seats, owner);
   }
 }
 
-/** Works through chunks with one worker. Each starts once the one before is under way, so calls never stop flowing. */
+/** Works through chunks with one worker. */
 export async function workChunks(
   context: Context,
   request: RunRequest,
@@ -68,28 +62,13 @@ export async function workChunks(
 
   const worker = await withTask(context, (task) =>
     withWorker(context, task, options, async (worker) => {
-      const { health, backlog } = worker.endpoint;
+      const { health } = worker.endpoint;
       health.answeredBefore = plan.before.ok > 0;
       const changed = changedJobCause(context.job, task.sent, plan);
       if (changed) worker.stop.pause(changed);
-      const open = new Set<Promise<void>>();
-      for (const pointer of pointers) {
-        if (open.size >= MAX_OPEN_CHUNKS) await backlog.blocked(Promise.race(open));
-        if (worker.stop.reason) break;
-        const underWay = new Promise<void>((onUnderWay) => {
-          const chunk: Promise<void> = workChunk({ context, worker, request, plan, pointer, onUnderWay, onResult })
-            .then((whole) => {
-              if (whole) unfinished--;
-            }, worker.stop.fail)
-            .finally(() => {
-              open.delete(chunk);
-              onUnderWay();
-            });
-          open.add(chunk);
-        });
-        await backlog.loading(underWay);
-      }
-      await Promise.all(open);
+      await overlapChunks(worker, pointers, async (pointer, turn) => {
+        if (await workChunk({ context, worker, request, plan, pointer, onResult, ...turn })) unfinished--;
+      });
       return worker;
     }),
   );

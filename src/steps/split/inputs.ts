@@ -1,0 +1,59 @@
+import { InvalidInputError } from '../../errors.ts';
+import { findSources } from '../../input/discover.ts';
+import type { SourceFile } from '../../input/rows/source.ts';
+import { sourceFile, sourceName } from '../../output/layout.ts';
+import type { Context } from '../../worker/context.ts';
+import { isCaughtUp, readArrivals } from '../gather/arrivals.ts';
+import type { RunRequest } from '../request.ts';
+import { mapFiles } from './cursor.ts';
+import { SetAside } from './set-aside.ts';
+
+/** What a run reads. */
+export interface RunInputs {
+  /** The request, with the inputs that its arrivals stand for. */
+  request: RunRequest;
+  files: SourceFile[];
+  setAside: SetAside;
+  /** The sources that have left the input, where that is known without a search through the output. */
+  departed?: string[];
+  /** A follower is reading all of its leader's output. */
+  catchesUp?: boolean;
+}
+
+/** `state` stands for the job and the output as they are now. A follower that was caught up in another state is not. */
+export async function findGatheredInputs(context: Context, request: RunRequest, state: string): Promise<RunInputs> {
+  const { objects, quota } = context;
+  const { out } = request;
+  const arrivals = await readArrivals(objects, request);
+  const inputs = [...new Set(arrivals.map(({ uri }) => uri))];
+  const isFollowing = arrivals.some(({ kind }) => kind === 'results');
+  const setAside = new SetAside(!isFollowing);
+  const found = { request: { ...request, inputs }, setAside };
+  const findEach = async (uris: string[], onError: (uri: string, error: unknown) => undefined): Promise<SourceFile[]> =>
+    (
+      await mapFiles(uris.toSorted(), (uri) => findSources(objects, [uri], out).catch((e) => onError(uri, e) ?? []))
+    ).flat();
+
+  if (!isFollowing) return { ...found, files: await findEach(inputs, (uri, e) => setAside.add(uri, e)), departed: [] };
+  if (arrivals.some(({ changes }) => !changes) || !(await isCaughtUp(quota, out, state))) {
+    return { ...found, files: await findSources(objects, inputs, out), catchesUp: true };
+  }
+
+  const partsOf = (change: 'added' | 'removed'): string[] => [
+    ...new Set(arrivals.flatMap(({ changes }) => changes?.[change] ?? [])),
+  ];
+  // A part that is gone has been replaced, by a run whose own arrival says so.
+  const files = await findEach(partsOf('added'), (_, error) => {
+    if (!(error instanceof InvalidInputError)) throw error;
+  });
+  const departed = await mapFiles(partsOf('removed'), async (uri) => {
+    const source = sourceName(out, uri);
+    const [part, record] = await Promise.all([objects.stat(uri), objects.stat(sourceFile(out, source))]);
+    return record && !part ? [source] : [];
+  });
+  return { ...found, files, departed: departed.flat() };
+}
+
+export async function findNamedInputs({ objects }: Context, request: RunRequest): Promise<RunInputs> {
+  return { request, files: await findSources(objects, request.inputs, request.out), setAside: new SetAside(false) };
+}

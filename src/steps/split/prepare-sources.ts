@@ -1,0 +1,124 @@
+import { digest } from '../../hash.ts';
+import type { Flags, JobState } from '../../output/versions.ts';
+import type { Column } from '../../table/columns.ts';
+import type { Task } from '../../tasks/task.ts';
+import type { Context } from '../../worker/context.ts';
+import { bindRows } from '../../worker/row-reader.ts';
+import { rememberOrigin } from '../origin.ts';
+import type { RunRequest } from '../request.ts';
+import { mapFiles, OutOfTime, type SplitCursor } from './cursor.ts';
+import type { Source } from './identify.ts';
+import { refuseNameClash } from './prepare-output.ts';
+import { type Choice, chooseVersion } from './register.ts';
+import type { SetAside } from './set-aside.ts';
+import { splitSource } from './split-source.ts';
+
+/** One try of `split`. */
+export interface Splitting {
+  context: Context;
+  task: Task;
+  request: RunRequest;
+  cursor: SplitCursor;
+  setAside: SetAside;
+}
+
+/** A source that is ready for the run. One that is current has not been cut into chunks. */
+export interface Prepared {
+  choice: Choice;
+  chunks: { rowCounts: number[]; bytes: number | undefined; columns: Column[] } | undefined;
+  rows: number;
+}
+
+/** `Prepared` as the cursor keeps it. */
+interface Kept extends Omit<Choice, 'source'> {
+  chunks?: { rowCounts: number[]; bytes: number | undefined; schema: string };
+}
+
+/** A large file takes memory while it is read. A small one takes only round trips, so many go at once. */
+const LARGE_FILE_BYTES = 256 * 1024;
+const LARGE_FILES_AT_ONCE = 4;
+
+/** Decides what to do with each source, and cuts those that need work into chunks. */
+export async function prepareSources(
+  splitting: Splitting,
+  sources: Source[],
+  jobState: JobState,
+  flags: Flags,
+): Promise<Prepared[]> {
+  const { context, task, request, cursor, setAside } = splitting;
+  const prepared = new Map<Source, Prepared>();
+  let checked: Promise<void> | undefined;
+  const checkTask = (): Promise<void> => (checked ??= task.check());
+  let rowsLeft = request.limit;
+
+  const prepare = async (source: Source): Promise<void> => {
+    if (context.signal?.aborted) throw new OutOfTime();
+    if (rowsLeft !== undefined && rowsLeft <= 0) return;
+    const stage = `prepare ${digest(JSON.stringify([source.name, jobState, flags.generation, rowsLeft]), 8)}`;
+    const limited = { ...flags, limit: rowsLeft };
+    const kept = await cursor
+      .once(source.file, stage, () => prepareSource(splitting, source, jobState, limited, checkTask))
+      .catch(async (error) => {
+        // A missing API key is no fault of this file.
+        await checked;
+        return setAside.add(source.file.object.uri, error);
+      });
+    if (!kept) return;
+    const { chunks, ...choice } = kept;
+    const rows = chunks?.rowCounts.reduce((sum, count) => sum + count, 0) ?? choice.decision.live?.rows ?? 0;
+    if (rowsLeft !== undefined) rowsLeft -= rows;
+    prepared.set(source, {
+      choice: { ...choice, source },
+      chunks: chunks && { ...chunks, columns: cursor.schema(chunks.schema) },
+      rows,
+    });
+  };
+
+  // A limit counts rows from the first source on, so then they go one at a time.
+  if (request.limit !== undefined) await mapFiles(sources, prepare, 1);
+  else {
+    const isLarge = ({ file }: Source): boolean => file.object.size > LARGE_FILE_BYTES;
+    await mapFiles(
+      sources.filter((source) => !isLarge(source)),
+      prepare,
+    );
+    await mapFiles(sources.filter(isLarge), prepare, LARGE_FILES_AT_ONCE);
+  }
+  return sources.flatMap((source) => prepared.get(source) ?? []);
+}
+
+async function prepareSource(
+  { context, task, request, cursor: { time }, cursor }: Splitting,
+  source: Source,
+  jobState: JobState,
+  flags: Flags,
+  checkTask: () => Promise<void>,
+): Promise<Kept> {
+  const { job, signal } = context;
+  const { file, place } = source;
+  const { uri } = file.object;
+  const { basis, decision } = await chooseVersion(context, request, source, jobState, flags);
+  const { pending } = decision;
+  if (pending) await checkTask();
+  if (place.origin) await rememberOrigin(context, file, place.origin);
+  if (!pending) return { basis, decision };
+
+  const { complete, rowCounts, bytes, columns } = await splitSource(context, request, {
+    file,
+    place,
+    task,
+    source: source.name,
+    version: pending.id,
+    limit: pending.limit,
+    mustStop() {
+      time.noteProgress();
+      return signal?.aborted === true || time.isUp;
+    },
+    async checkColumns(columns) {
+      refuseNameClash({ name: job.column, type: task.resultType }, { uri, columns });
+      await bindRows(job, task, columns, { uri });
+    },
+  });
+  if (!complete) throw new OutOfTime();
+  return { basis, decision, chunks: { rowCounts, bytes, schema: cursor.keepSchema(columns) } };
+}

@@ -1,0 +1,68 @@
+import type { Worker } from '../../worker/worker.ts';
+import type { ChunkPointer } from '../request.ts';
+
+/** A chunk stays open until its slowest row is answered. This many full ones bound the memory that they take. */
+const MAX_OPEN = 16;
+/** A chunk with fewer rows and bytes than these counts as a share of a full one. */
+const FULL = { rows: 500, bytes: 4 * 1024 * 1024 };
+const LEAST_SHARE = 1 / 256;
+/** Loading a chunk takes several round trips, in which a small one's rows would all have been sent. */
+const MAX_LOADING = 24;
+
+export interface ChunkTurn {
+  /** Resolves when the rows of all earlier chunks are under way. */
+  turn: Promise<unknown>;
+  onUnderWay(): void;
+}
+
+/**
+ * Calls `action` for each chunk, soon enough that calls never stop flowing. A full chunk begins once the one before is
+ * under way. Small ones load side by side, and then send their rows in turn. It begins none once the worker has stopped.
+ */
+export async function overlapChunks(
+  { stop, endpoint: { backlog } }: Worker,
+  pointers: ChunkPointer[],
+  action: (pointer: ChunkPointer, turn: ChunkTurn) => Promise<void>,
+): Promise<void> {
+  let open = 0;
+  let loading = 0;
+  let turn: Promise<unknown> = Promise.resolve();
+  let wake = (): void => undefined;
+  const until = async (condition: () => boolean): Promise<void> => {
+    while (!condition()) await new Promise<void>((resolve) => (wake = resolve));
+  };
+
+  for (const pointer of pointers) {
+    const { rows = Infinity, bytes = Infinity } = pointer;
+    // In 256ths, so that the sums are exact.
+    const share = Math.min(
+      1,
+      Math.ceil(Math.max(1, rows / FULL.rows / LEAST_SHARE, bytes / FULL.bytes / LEAST_SHARE)) * LEAST_SHARE,
+    );
+    const loadShare = Math.max(share * MAX_LOADING, 1);
+    if (open >= MAX_OPEN) {
+      await backlog.loading(turn);
+      await backlog.blocked(until(() => open < MAX_OPEN));
+    }
+    if (stop.reason) break;
+
+    open += share;
+    loading += loadShare;
+    const underWay = new Promise<void>((onUnderWay) => {
+      void action(pointer, { turn, onUnderWay })
+        .catch(stop.fail)
+        .finally(() => {
+          open -= share;
+          onUnderWay();
+          wake();
+        });
+    }).then(() => {
+      loading -= loadShare;
+      wake();
+    });
+    turn = Promise.all([turn, underWay]).then(() => undefined);
+    await backlog.loading(until(() => loading < MAX_LOADING));
+  }
+  await backlog.loading(turn);
+  await until(() => open === 0);
+}
