@@ -3,34 +3,68 @@ import { sourceFile } from '../../output/layout.ts';
 import type { SourceRecord, SourceVersion } from '../../output/manifest.ts';
 import { addTally, emptyTally, reusedTally, rowsOf, type Tally } from '../../output/tally.ts';
 import { mergeStats, type Stats } from '../../stats/stats.ts';
-import { readDocument } from '../../stores/documents.ts';
+import { readDocument, type Versioned, writeDocument } from '../../stores/documents.ts';
 import type { Context } from '../../worker/context.ts';
 import { targetFile } from '../open-chunk.ts';
 import type { RunRequest } from '../request.ts';
-import { forEachChunk, type Plan, type PlannedSources, type Receipt, receiptFile } from '../work-files.ts';
+import type { TimeLimit } from '../time-limit.ts';
+import { cursorFile, forEachChunk, type Plan, type PlannedSource, type Receipt, receiptFile } from '../work-files.ts';
 import { publish } from './publish.ts';
 
-/** The account of all the run's sources. */
-export interface Totals {
+/** The account of the run's sources so far. It is also the cursor from which the next invocation goes on. */
+export interface Totals extends Versioned {
+  /** How many of the sources have been counted. */
+  counted: number;
   rows: number;
   tally: Tally;
   stats: Stats[];
   notes: string[];
+  /** The positions of the sources that are not whole in the output. */
+  unfinished: number[];
+  /** Of those, the ones with failed rows. */
+  failing: number[];
   /** Where rows in and rows out disagree. */
   mismatch?: string;
   /** Some source has become whole. */
   published?: true;
+  /** Some whole source's receipts have been removed, so `stats` lacks its rows. */
+  lacksReceipts?: true;
 }
 
-/** Adds up each source's receipts, and publishes those whose rows are all accounted for. */
+const SOURCES_AT_ONCE = 32;
+const MAX_UNMERGED_STATS = 64;
+
+/**
+ * Adds up each source's receipts, and publishes those whose rows are all accounted for.
+ * Undefined if time ran out first, and then the next call goes on from there.
+ */
 export async function closeSources(
   context: Context,
   request: RunRequest,
   plan: Plan | undefined,
-  sources: PlannedSources['sources'],
-): Promise<Totals> {
-  const totals: Totals = { rows: 0, tally: emptyTally(), stats: [], notes: [] };
-  if (plan) await pMap(sources, (source) => closeSource(context, request, plan, source, totals), { concurrency: 16 });
+  sources: PlannedSource[],
+  time: TimeLimit,
+): Promise<Totals | undefined> {
+  const { objects } = context;
+  const cursor = cursorFile(request, 'finish');
+  const saved = sources.length > 1 ? await readDocument<Totals>(objects, cursor) : undefined;
+  const nothing = { counted: 0, rows: 0, tally: emptyTally(), stats: [], notes: [], unfinished: [], failing: [] };
+  const totals: Totals = saved ?? { format: 1, ...nothing };
+  if (!plan) return totals;
+
+  // Sources are begun in order, and all that are begun are ended, so one number says how far it has come.
+  function* positions(): Generator<number> {
+    while (totals.counted < sources.length && !time.isUp) {
+      time.noteProgress();
+      yield totals.counted++;
+    }
+  }
+  const close = (position: number): Promise<void> =>
+    closeSource(context, request, plan, sources[position] as PlannedSource, position, totals);
+  await pMap(positions(), close, { concurrency: SOURCES_AT_ONCE });
+
+  if (totals.counted < sources.length) return void (await writeDocument(objects, cursor, totals));
+  if (saved) await objects.remove([cursor]);
   return totals;
 }
 
@@ -38,7 +72,8 @@ async function closeSource(
   context: Context,
   request: RunRequest,
   plan: Plan,
-  { source, version: id }: PlannedSources['sources'][number],
+  { source, version: id }: PlannedSource,
+  position: number,
   totals: Totals,
 ): Promise<void> {
   const readRecord = (): Promise<SourceRecord | undefined> =>
@@ -59,15 +94,22 @@ async function closeSource(
     if (counted.whole && rowsOf(tally) === pending.rows) {
       await publish(context, request, source, { ...pending, run: plan.run }, tally, plan.tableFormat);
       totals.published = true;
-    } else totals.mismatch ??= `${record?.uri} has ${pending.rows} rows, but its parts hold ${rowsOf(tally)}`;
-  } else if (live?.id === id && live.tally) tally = live.run === plan.run ? live.tally : reusedTally(live.tally);
-  else {
+    } else {
+      totals.mismatch ??= `${record?.uri} has ${pending.rows} rows, but its parts hold ${rowsOf(tally)}`;
+      totals.unfinished.push(position);
+      if (tally.error > 0) totals.failing.push(position);
+    }
+  } else if (live?.id === id && live.tally) {
+    tally = live.run === plan.run ? live.tally : reusedTally(live.tally);
+    if (counted?.whole === false) totals.lacksReceipts = true;
+  } else {
+    totals.unfinished.push(position);
     totals.notes.push(`${record?.uri ?? source} was taken over by a later run, so its rows are not counted here.`);
     return;
   }
   totals.rows += version?.rows ?? 0;
   addTally(totals.tally, tally);
-  if (counted && counted.stats.length > 0) totals.stats = [mergeStats([...totals.stats, ...counted.stats])];
+  if (totals.stats.push(...(counted?.stats ?? [])) >= MAX_UNMERGED_STATS) totals.stats = [mergeStats(totals.stats)];
 }
 
 async function countChunks(
@@ -84,7 +126,8 @@ async function countChunks(
     if (!receipt?.stats || lost) counted.whole = false;
     if (!receipt || lost) return;
     addTally(counted.tally, receipt.tally);
-    if (receipt.stats && counted.stats.push(receipt.stats) >= 64) counted.stats = [mergeStats(counted.stats)];
+    if (receipt.stats && counted.stats.push(receipt.stats) >= MAX_UNMERGED_STATS)
+      counted.stats = [mergeStats(counted.stats)];
   });
   return counted;
 }

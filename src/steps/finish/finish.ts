@@ -12,21 +12,42 @@ import type { Context } from '../../worker/context.ts';
 import { commitToDelta } from '../delta-output.ts';
 import type { RunRequest } from '../request.ts';
 import { readRunNote } from '../run-note.ts';
+import { TimeLimit } from '../time-limit.ts';
 import { type Plan, type PlannedSources, planFile, sourcesFile } from '../work-files.ts';
 import { closeSources, type Totals } from './close-sources.ts';
+
+const MAX_NOTES = 20;
 
 /**
  * Accounts for every row, publishes the sources that are whole, and writes the summary. It also ends a run that was
  * paused or interrupted, or that failed with `failure`, even in `split`. Repeating it is harmless.
  */
 export async function finish(context: Context, request: RunRequest, failure?: string): Promise<Summary> {
+  const ended = await finishInTime({ ...context, deadline: undefined }, request, failure);
+  return (ended as EndedRun).summary;
+}
+
+export interface EndedRun {
+  summary: Summary;
+  planned: PlannedSources | undefined;
+  totals: Totals;
+}
+
+/** `finish` within the context's deadline. Undefined if it has to be called again. */
+export async function finishInTime(
+  context: Context,
+  request: RunRequest,
+  failure?: string,
+): Promise<EndedRun | undefined> {
+  const time = new TimeLimit(context);
   const { job, objects, quota, clock } = context;
   const [plan, planned, note] = await Promise.all([
     readDocument<Plan>(objects, planFile(request)),
     readDocument<PlannedSources>(objects, sourcesFile(request)),
     readRunNote(quota, request),
   ]);
-  const totals = await closeSources(context, request, plan, planned?.sources ?? []);
+  const totals = await closeSources(context, request, plan, planned?.sources ?? [], time);
+  if (!totals) return undefined;
   if (plan && planned) await commitToDelta(context, request, plan, planned, totals.published || !totals.mismatch);
 
   const { rows, tally, stats } = totals;
@@ -34,7 +55,7 @@ export async function finish(context: Context, request: RunRequest, failure?: st
   const pace = plan && (await readNote<Pace>(quota, plan.bucket));
   const summary: Summary = {
     format: 1,
-    run: plan?.run ?? request.id,
+    run: plan?.run ?? request.gathered ?? request.id,
     job: job.name,
     model: (plan?.job ?? job).model ?? null,
     prompt_version: plan?.promptVersion ?? null,
@@ -54,16 +75,28 @@ export async function finish(context: Context, request: RunRequest, failure?: st
     calls: Math.round(tally.calls),
     cost_usd: tally.cost_usd === null ? null : Number(tally.cost_usd.toPrecision(12)),
     rates: knownRates(configuredRates(job.limits), pace ?? { format: 1 }, clock.now()),
-    notes: [...(note.notes ?? []), ...totals.notes],
+    notes: [...(note.notes ?? []), ...setAsideNotes(planned?.setAside ?? []), ...totals.notes.slice(0, MAX_NOTES)],
   };
+  const file = runFile(request.out, summary.run, 'summary.json');
+  // A twin, or an earlier call, has removed the receipts. Its summary has the review that could no longer be made.
+  const earlier = totals.lacksReceipts && (await readDocument<Summary>(objects, file));
+  if (earlier && earlier.status === summary.status && earlier.rows === rows)
+    return { summary: earlier, planned, totals };
   if (plan && stats.length > 0) {
     const merged = mergeStats(stats);
     Object.assign(summary, await reviewRun(objects, request.out, summary, merged));
     await rememberTypicalCall(quota, plan.promptVersion, merged);
   }
-  await writeDocument(objects, runFile(request.out, summary.run, 'summary.json'), summary);
+  await writeDocument(objects, file, summary);
   if (plan) await rememberSpend(context, request.out, plan.outputId);
-  return summary;
+  return { summary, planned, totals };
+}
+
+function setAsideNotes(uris: string[]): string[] {
+  const notes = uris
+    .slice(0, MAX_NOTES)
+    .map((uri) => `${uri} could not be read with the others, and has a run of its own.`);
+  return uris.length > MAX_NOTES ? [...notes, `So do ${uris.length - MAX_NOTES} more files.`] : notes;
 }
 
 function outcome(facts: {

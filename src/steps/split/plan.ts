@@ -6,6 +6,7 @@ import { readDocument, writeDocument } from '../../stores/documents.ts';
 import { readNote } from '../../stores/notes.ts';
 import type { ObjectStore } from '../../stores/object-store.ts';
 import { outlineOf } from '../changed-job.ts';
+import { arrivalsFile } from '../gather/arrivals.ts';
 import { targetFile } from '../open-chunk.ts';
 import type { ChunkPointer, RunRequest } from '../request.ts';
 import {
@@ -46,12 +47,16 @@ export async function writePlan(splitting: Splitting, prepared: Prepared[], sett
   const { context, task, request, cursor, setAside } = splitting;
   const { job, objects, quota, clock } = context;
   const { outputId, promptVersion, usesOldKeys, columns, result, departed } = settled;
-  // A run takes the id of the unfinished one that it continues. Gathered uploads may only overlap with another run, whose
-  // summary must stay its own.
-  const isContinued = ({ run }: RunStart): boolean => run === (request.gathered ?? run);
   const resumed = prepared.flatMap(({ choice: { decision } }) =>
     decision.action === 'resume' ? decision.pending : [],
   );
+  // A run takes the id of the unfinished one that it continues. A run of gathered uploads neither takes nor gives one,
+  // since another run would overlap with only some of its files, and yet replace its summary.
+  const gathered = await mapFiles([...new Set(resumed.map(({ run }) => run))], async (run) =>
+    (await objects.stat(arrivalsFile(request.out, run))) ? run : undefined,
+  );
+  const isContinued = ({ run }: RunStart): boolean =>
+    request.gathered === undefined ? !gathered.includes(run) : run === request.gathered;
   const proposed = resumed.find(isContinued) ?? { run: request.gathered ?? request.id, startedAt: clock.now() };
 
   const outcomes = await mapFiles(prepared, async (each): Promise<Registered | undefined> => {
