@@ -10,7 +10,7 @@ import { syntheticText } from '../../src/simulator/provider/answer.ts';
 import { finish } from '../../src/steps/finish/finish.ts';
 import { split } from '../../src/steps/split/split.ts';
 import { work } from '../../src/steps/work/work.ts';
-import { readChunkList } from '../../src/steps/work-files.ts';
+import { readUnits } from '../../src/steps/work-files.ts';
 import { openAwsStores } from '../../src/stores/aws/open.ts';
 import { FileStore } from '../../src/stores/local/files.ts';
 import { nameOf } from '../../src/stores/uri.ts';
@@ -121,11 +121,11 @@ async function openCloud(dynalite, { job: jobKeys, provider, onDisk = false } = 
       };
     },
 
-    /** Returns the chunk pointers, with the size of the map and the number of invocations. */
+    /** Returns the units of work, with the size of the map and the number of invocations. */
     async split(request, lambdaMs) {
       for (let invocations = 1; ; invocations++) {
         const { status, workers } = await split(cloud.invocation(lambdaMs), request);
-        if (status === 'ready') return { pointers: await readChunkList(stores.objects, request), workers, invocations };
+        if (status === 'ready') return { pointers: await readUnits(stores.objects, request), workers, invocations };
       }
     },
 

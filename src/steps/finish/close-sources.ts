@@ -21,7 +21,7 @@ export interface Totals extends Versioned {
   notes: string[];
   /** The positions of the sources that are not whole in the output. */
   unfinished: number[];
-  /** Of those, the ones with failed rows. */
+  /** Of those, the ones with more failed rows than good ones. */
   failing: number[];
   /** Where rows in and rows out disagree. */
   mismatch?: string;
@@ -97,7 +97,7 @@ async function closeSource(
     } else {
       totals.mismatch ??= `${record?.uri} has ${pending.rows} rows, but its parts hold ${rowsOf(tally)}`;
       totals.unfinished.push(position);
-      if (tally.error > 0) totals.failing.push(position);
+      if (tally.error > tally.ok) totals.failing.push(position);
     }
   } else if (live?.id === id && live.tally) {
     tally = live.run === plan.run ? live.tally : reusedTally(live.tally);

@@ -3,7 +3,7 @@ import { findSources } from '../../input/discover.ts';
 import type { SourceFile } from '../../input/rows/source.ts';
 import { sourceFile, sourceName } from '../../output/layout.ts';
 import type { Context } from '../../worker/context.ts';
-import { isCaughtUp, readArrivals } from '../gather/arrivals.ts';
+import { isCaughtUp, readArrivals } from '../arrivals.ts';
 import type { RunRequest } from '../request.ts';
 import { mapFiles } from './cursor.ts';
 import { SetAside } from './set-aside.ts';

@@ -5,8 +5,8 @@ import { bucketName, expectedRates, type Pace } from '../../quota/pace.ts';
 import { readDocument, writeDocument } from '../../stores/documents.ts';
 import { readNote } from '../../stores/notes.ts';
 import type { ObjectStore } from '../../stores/object-store.ts';
+import { arrivalsFile } from '../arrivals.ts';
 import { outlineOf } from '../changed-job.ts';
-import { arrivalsFile } from '../gather/arrivals.ts';
 import { targetFile } from '../open-chunk.ts';
 import type { ChunkPointer, RunRequest } from '../request.ts';
 import {

@@ -24,6 +24,8 @@ export interface ChunkJob extends Pick<RowBatch, 'onUnderWay' | 'onResult'> {
   request: RunRequest;
   plan: Plan;
   pointer: ChunkPointer;
+  /** Resolves when the chunks before this one are under way. */
+  turn?: Promise<unknown>;
 }
 
 interface SpooledJob extends ChunkJob {
@@ -68,6 +70,7 @@ async function answerChunk(job: SpooledJob): Promise<boolean> {
   if (carry) health.restore(carry.health ?? { failingSince: carry.throttledSince });
   if (context.deadline !== undefined) backlog.hasRowsElsewhere = plan.rows > opened.chunk.rowCount;
 
+  await job.turn;
   const answers = await answerRows(worker, {
     ...opened.batch,
     known,

@@ -1,10 +1,10 @@
-import { EnvironmentError } from '../../errors.ts';
-import { runFile } from '../../output/layout.ts';
-import { readDocument, type Versioned } from '../../stores/documents.ts';
-import { type QuotaContext, readNote, updateNote } from '../../stores/notes.ts';
-import type { ObjectStore } from '../../stores/object-store.ts';
-import type { QuotaStore } from '../../stores/quota-store.ts';
-import type { RunRequest } from '../request.ts';
+import { EnvironmentError } from '../errors.ts';
+import { runFile } from '../output/layout.ts';
+import { readDocument, type Versioned } from '../stores/documents.ts';
+import { type QuotaContext, readNote, updateNote } from '../stores/notes.ts';
+import type { ObjectStore } from '../stores/object-store.ts';
+import type { QuotaStore } from '../stores/quota-store.ts';
+import type { RunRequest } from './request.ts';
 
 /** Something new for a deployed job to work on: an upload, or the results of a run of the job that it follows. */
 export interface Arrival {
