@@ -95,7 +95,7 @@ test('identical HTTP rows are each called, each with a key that outlasts retries
 });
 
 test.each([
-  [{}, 4],
+  [{}, 2],
   [{ id: 'id' }, 2],
   [{ dedupe: true }, 1],
 ])('with %j, two identical rows that then move cost %i calls', async (job, calls) => {
