@@ -37,6 +37,15 @@ interface Validator {
   validate(value: unknown): Checked | Promise<Checked>;
 }
 
+interface Compiled {
+  validate: ValidateFunction;
+  warnings: string[];
+}
+
+/** By the schema's text. Ajv takes tens of milliseconds, and each step and each Lambda invocation makes its task anew. */
+const compiled = new Map<string, Compiled>();
+const MAX_COMPILED = 32;
+
 const BOUNDS = [
   ['minimum', 'maximum'],
   ['minLength', 'maxLength'],
@@ -87,8 +96,17 @@ export function compileSchema(schema: JsonSchema | StandardSchema, warn: (messag
 function ajvValidator(schema: JsonSchema, warn: (message: string) => void): Validator {
   if (Object(schema) !== schema || Array.isArray(schema))
     throw new InvalidInputError('schema: it must be a JSON object.');
-  const { $schema: draft, $async: _, ...rest } = schema;
-  const ignored = (message: unknown): void => warn(`schema: ${String(message).replace('strict mode: ', '')}.`);
+  const text = JSON.stringify(schema);
+  const { validate, warnings } = compiled.get(text) ?? compileWithAjv(schema);
+  if (compiled.size >= MAX_COMPILED) compiled.clear();
+  compiled.set(text, { validate, warnings });
+  for (const warning of warnings) warn(warning);
+  return { input: schema, validate: (value) => (validate(value) ? { value } : { problem: describe(validate.errors) }) };
+}
+
+function compileWithAjv({ $schema: draft, $async: _, ...rest }: JsonSchema): Compiled {
+  const warnings: string[] = [];
+  const ignored = (message: unknown): unknown => warnings.push(`schema: ${String(message).replace('strict mode: ', '')}.`);
   const ajv = new (/draft-0/.test(String(draft)) ? Ajv : Ajv2020)({
     strict: false,
     strictSchema: 'log',
@@ -100,14 +118,12 @@ function ajvValidator(schema: JsonSchema, warn: (message: string) => void): Vali
     logger: { log() {}, warn: ignored, error: ignored },
   });
   formats.default(ajv);
-  let validate: ValidateFunction;
   try {
-    validate = ajv.compile(rest);
+    return { validate: ajv.compile(rest), warnings };
   } catch (error) {
     const cause = messageOf(error).replace('schema is invalid: data', '').split(', data/')[0];
     throw new InvalidInputError(`schema: it is not valid JSON Schema: ${cause}.`);
   }
-  return { input: schema, validate: (value) => (validate(value) ? { value } : { problem: describe(validate.errors) }) };
 }
 
 function describe(errors: ErrorObject[] | null | undefined): string {
