@@ -1,0 +1,159 @@
+import fc from 'fast-check';
+import { checkBill, hasFailed } from '../model/check-bill.ts';
+import { checkEnding } from '../model/check-ending.ts';
+import { checkRows } from '../model/check-rows.ts';
+import type { InputFile, Run } from '../model/model.ts';
+import { meaningOf, type Settings } from '../model/settings.ts';
+import type { Input, JobName, Project } from '../project.ts';
+import { readOutput } from '../world/read-output.ts';
+import { type Ending, runOnFleet, runOnLaptop } from '../world/runners.ts';
+import { action, perform, rarely, type Step, stepOf, type Table } from './action.ts';
+import { type Change, change, changed } from './job.ts';
+import { MISHAPS } from './mishaps.ts';
+
+export class BrokenPromise extends Error {}
+
+/** One `rowcall run`, or one execution of the state machine. */
+interface Command {
+  job?: JobName;
+  input?: Input;
+  flag?: 'retryFailed' | 'overwrite';
+  limit?: number;
+  /** How the job differs from the project's. */
+  change?: Change;
+}
+
+const command = {
+  input: rarely(3, fc.constantFrom<Input>('glob', 'link', 0, 1)),
+  flag: rarely(3, fc.constantFrom<Command['flag']>('retryFailed', 'retryFailed', 'retryFailed', 'overwrite')),
+  limit: rarely(10, fc.integer({ min: 1, max: 4 })),
+};
+/** The model sees the input before and after a run, so it would miss what lay between two edits. */
+const mishaps = rarely(2, fc.array(stepOf(MISHAPS), { minLength: 1, maxLength: 2 })).filter(
+  (steps) => !steps?.[1] || steps.some(([name]) => name !== 'edit in mid-run'),
+);
+/** Two jobs with two limits on one quota would leave open which limit holds. */
+const otherJob = change.filter(([key]) => key !== 'rps' && key !== 'budget');
+
+export const RUNS: Table<Promise<unknown>> = {
+  run: action(30, fc.record({ ...command, mishaps }), (project, args) => play(project, [args], args.mishaps)),
+  'run twice at once': action(2, fc.record({ input: command.input, mishaps }), (project, args) =>
+    play(project, [{}, args], args.mishaps),
+  ),
+  'run two jobs at once': action(2, fc.record({ change: rarely(2, otherJob), mishaps }), async (project, args) => {
+    if (project.outOf('main') !== project.data) await play(project, [{}, { ...args, job: 'sibling' }], args.mishaps);
+  }),
+  cascade: action(4, fc.record({ input: rarely(2, fc.constant<Input>('glob')), mishaps }), async (project, args) => {
+    if (project.outOf('main') !== project.data) await play(project, [{ ...args, job: 'follower' }], args.mishaps);
+  }),
+};
+
+/** Ends a history: with the budget lifted and nothing going wrong, a plain run of each job has to finish. */
+export async function runToTheEnd(project: Project): Promise<void> {
+  project.settings = { ...project.settings, budget: undefined };
+  for (const job of ['main', 'sibling', 'follower'] as const) {
+    if (job !== 'main' && project.outputs[job].model.jobs.length === 0) continue;
+    let [ending] = await play(project, [{ job }]);
+    // The user does what a refusal or a pause says.
+    if (ending?.status === 'refused') [ending] = await play(project, [{ job, flag: 'overwrite' }]);
+    if (ending?.cause?.includes('maxErrorRate: 1')) {
+      project.settings = { ...project.settings, maxErrorRate: 1 };
+      [ending] = await play(project, [{ job }]);
+    }
+    if (ending && ending.status !== 'finished') throw new BrokenPromise(`The last run does not finish: ${ending.cause}`);
+  }
+}
+
+/** Runs the commands side by side, tells the model what was asked, and checks every promise. */
+async function play(project: Project, commands: Command[], steps: Step[] = []): Promise<Ending[]> {
+  const { world } = project;
+  const { provider, files } = world;
+  const inputsOf = () => Promise.all(commands.map(({ job = 'main', input = 'folder' }) => project.inputOf(job, input)));
+  const inputs = await inputsOf();
+  if (inputs.some((input) => input.files.length === 0)) return [];
+  const shown = await Promise.all(commands.map(({ job = 'main' }) => readOutput(files, project.outOf(job))));
+  if (commands.some(({ flag }) => flag === 'retryFailed')) {
+    for (const charge of provider.bill) if (hasFailed(charge)) charge.mayRepeat = true;
+  }
+
+  const { crashes } = world;
+  const scripts = steps.map((step) => perform(MISHAPS, project, step));
+  const endings = await world.play(scripts, () =>
+    Promise.all(commands.map((one, index) => launch(project, one, inputs[index]?.location as string))),
+  );
+  const inputsAfter = await inputsOf();
+
+  for (const [index, { job = 'main', flag, limit }] of commands.entries()) {
+    const ending = endings[index] as Ending;
+    const { model } = project.outputs[job];
+    const [before, after] = [inputs, inputsAfter].map((all) => all[index]?.files) as [InputFile[], InputFile[]];
+    const wasEdited = job !== 'follower' && JSON.stringify(before) !== JSON.stringify(after);
+    const isShared = commands.filter((other) => (other.job ?? 'main') === job).length > 1;
+    const crashed = world.crashes > crashes;
+    const calm = steps.length === 0;
+    project.count(`${world.isFleet ? 'fleet' : 'laptop'} run: ${ending.status}`);
+    if (flag) project.count(`flag: ${flag}`);
+    if (limit) project.count('flag: limit');
+    const earlier = [...model.jobs, ...(job === 'follower' ? project.outputs.main.model.jobs : [])];
+    demand(checkEnding(ending, { earlier, crashed, mishaps: steps.map(([name]) => name) }));
+    demand(learnLabel(project, ending));
+    if (ending.status === 'refused' && calm && !isShared) continue;
+
+    const run: Omit<Run, 'files' | 'reached'> = {
+      settings: ending.settings,
+      exists: (path) => files.file(`${project.root}/${path}`) !== undefined,
+      limit,
+      retryFailed: flag === 'retryFailed',
+      overwrite: flag === 'overwrite',
+      showedErrors: shown[index]?.some(({ rows }) => rows.some(({ status }) => status === 'error')) ?? false,
+      crashed,
+      calm,
+    };
+    const hasPlan = ending.summary?.prompt_version && !crashed;
+    const reached = ending.status === 'finished' ? 'finished' : hasPlan ? 'begun' : 'unknown';
+    for (const settings of ending.alsoTried) model.apply({ ...run, settings, files: before, reached: 'unknown' });
+    model.apply({ ...run, files: before, reached: wasEdited ? 'unknown' : reached });
+    if (wasEdited) model.apply({ ...run, files: after, reached: 'unknown' });
+  }
+
+  for (const job of new Set(commands.map(({ job = 'main' }) => job))) {
+    const parts = await readOutput(files, project.outOf(job));
+    for (const { rows } of parts) for (const row of rows) project.count(`row checked: ${row.errorKind ?? row.status}`);
+    const evidence = { bill: provider.bill, jobs: project.labels, crashes: world.crashes };
+    demand(checkRows(project.outputs[job].model, parts, evidence));
+  }
+  demand(checkBill(provider, project.askers));
+  return endings;
+}
+
+function launch(project: Project, { job = 'main', flag, limit, change }: Command, location: string): Promise<Ending> {
+  const { world } = project;
+  const [id, out] = [`run-${project.nextSerial()}`, project.outOf(job)];
+  const request = {
+    id,
+    inputs: [location],
+    out,
+    limit,
+    retryFailed: flag === 'retryFailed',
+    overwrite: flag === 'overwrite',
+    work: world.isFleet ? `s3://bucket/work/${job}/${id}` : `${out}/_rowcall/work`,
+    maxWorkers: world.isFleet ? 3 : 1,
+  };
+  const settings = (): Settings => {
+    if (job === 'follower') return { ...project.settings, column: 'verdict', quotes: undefined };
+    return change ? changed(project.settings, change) : project.settings;
+  };
+  return (world.isFleet ? runOnFleet : runOnLaptop)(world, { output: job, request, settings });
+}
+
+function learnLabel({ labels }: Project, { summary, settings }: Ending): string | undefined {
+  const label = summary?.prompt_version;
+  if (!label) return undefined;
+  const [known, meant] = [meaningOf(labels.get(label) ?? settings), meaningOf(settings)];
+  labels.set(label, settings);
+  return known === meant ? undefined : `ok means right: one prompt_version names both ${known} and ${meant}.`;
+}
+
+function demand(problem: string | undefined): void {
+  if (problem) throw new BrokenPromise(problem);
+}

@@ -1,0 +1,80 @@
+import fc from 'fast-check';
+import { perform, rarely, type Step, stepOf } from './actions/action.ts';
+import { EDITS, MOVES, texts } from './actions/files.ts';
+import { firstJob, JOB_CHANGES } from './actions/job.ts';
+import { BrokenPromise, RUNS, runToTheEnd } from './actions/runs.ts';
+import { Undecided } from './model/model.ts';
+import { Project, type Start } from './project.ts';
+
+export interface History {
+  start: Start;
+  steps: Step[];
+}
+
+export interface Failure {
+  /** Missing for a history that was given. */
+  seed?: number;
+  problem: string;
+  history: History;
+}
+
+type Count = (event: string) => void;
+
+const ACTIONS = { ...RUNS, ...JOB_CHANGES, ...EDITS, ...MOVES };
+
+const start: fc.Arbitrary<Start> = fc.record({
+  runner: fc.constantFrom('laptop', 'fleet'),
+  seed: fc.noShrink(fc.nat(9999)),
+  job: firstJob,
+  texts,
+  outIsInput: rarely(10, fc.constant(true)),
+  isHurried: rarely(8, fc.constant(true)),
+});
+
+/** The project holds both the model and the real system, so it stands in for both of fast-check's. */
+class Command implements fc.AsyncCommand<object, Project> {
+  readonly step: Step;
+  constructor(step: Step) {
+    this.step = step;
+  }
+  check = (): boolean => true;
+  run = async (_: object, project: Project): Promise<void> => void (await perform(ACTIONS, project, this.step));
+  toString = (): string => JSON.stringify(this.step);
+}
+
+// Little can go wrong before there is an output, so a history begins with a run.
+const firstRun = stepOf({ run: RUNS.run } as typeof RUNS);
+const commands = fc.commands([stepOf(ACTIONS).map((step) => new Command(step))], { maxCommands: 10, size: 'max' });
+
+/** Plays the history that a seed stands for. If it fails, shrinks it to a short one that still does. */
+export async function playSeed(seed: number, count: Count, shrinks = true): Promise<Failure | undefined> {
+  let failure: Failure | undefined;
+  const property = fc.asyncProperty(commands, firstRun, start, async (rest, first, start) => {
+    const played = await play(start, [new Command(first), ...rest], failure ? () => undefined : count);
+    if (played) failure = { seed, ...played };
+    return !played;
+  });
+  await fc.check(property, { seed, numRuns: 1, unbiased: true, endOnFailure: !shrinks });
+  return failure;
+}
+
+export function playHistory({ start, steps }: History, count: Count): Promise<Failure | undefined> {
+  return play(start, steps.map((step) => new Command(step)), count);
+}
+
+async function play(start: Start, commands: fc.AsyncCommand<object, Project>[], count: Count): Promise<Failure | undefined> {
+  const project = new Project(start, count);
+  try {
+    await fc.asyncModelRun(() => ({ model: {}, real: project }), commands);
+    await runToTheEnd(project);
+    count('history: checked to its end');
+  } catch (error) {
+    if (error instanceof Undecided) return void count('history: left early, since two files could be one source');
+    const { constructor: kind, message, stack = message } = error as Error;
+    const steps = commands.map((command) => JSON.parse(String(command)));
+    return { problem: kind === BrokenPromise ? message : stack, history: { start, steps } };
+  } finally {
+    for (const { inBatch } of project.world.provider.bill) count(inBatch ? 'billed: in a batch' : 'billed: a call');
+  }
+  return undefined;
+}

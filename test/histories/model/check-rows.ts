@@ -1,0 +1,118 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { Charge } from '../world/provider.ts';
+import type { OutputRow, Part } from '../world/read-output.ts';
+import { isSkipped, type OutputModel, type Row, type Source, type Version } from './model.ts';
+import { meaningOf, questionOf, type Settings } from './settings.ts';
+
+export interface Evidence {
+  bill: Charge[];
+  /** The job that each `prompt_version` names, as summaries have shown it. */
+  jobs: Map<string, Settings>;
+  crashes: number;
+}
+
+/** Promises 1, 2 and 5. Returns what is wrong, if the parts cannot be paired with the model's sources. */
+export function checkRows(model: OutputModel, parts: Part[], evidence: Evidence): string | undefined {
+  const tables = new Map<string, OutputRow[]>();
+  for (const { source, rows } of parts) tables.set(source, [...(tables.get(source) ?? []), ...rows]);
+
+  const pair = ([table, ...others]: [string, OutputRow[]][], sources: Source[]): string | undefined => {
+    if (!table) {
+      const lost = sources.find(({ isWhole, versions }) => isWhole && versions.every(({ leastRows }) => leastRows > 0));
+      return lost && `Every row comes back once: the rows of ${lost.name} are missing.`;
+    }
+    const [name, rows] = table;
+    const problems = [`Every row comes back once: the ${rows.length} rows of part-${name}-* should not be there.`];
+    for (const source of sources) {
+      const versions = source.versions.filter((version) => holdsInput(rows, version, source.isWhole));
+      if (versions.length === 0) continue;
+      const wrong = versions.map((version) => checkResults(rows, version, model, evidence));
+      const rest = sources.filter((other) => other !== source);
+      const problem = wrong.includes(undefined) ? pair(others, rest) : wrong.at(-1);
+      if (!problem) return undefined;
+      problems.push(problem);
+    }
+    return problems.at(-1);
+  };
+  return pair([...tables], model.sources) ?? checkOwnCalls(tables, evidence);
+}
+
+/** In input order, none twice, and with the input's columns untouched. */
+function holdsInput(found: OutputRow[], { rows, leastRows }: Version, isWhole: boolean): boolean {
+  if (isWhole && (found.length < leastRows || found.at(-1)?.number !== found.length)) return false;
+  return found.every(({ number, cells }, index) => {
+    const row = rows[number - 1];
+    if (!row || number <= (found[index - 1]?.number ?? 0)) return false;
+    const isUntouched = ([name, cell]: [string, unknown]): boolean =>
+      (cells[name] || null) === (cell || null) || isDeepStrictEqual(cells[name], cell);
+    return Object.entries(row).every(isUntouched);
+  });
+}
+
+function checkResults(found: OutputRow[], version: Version, model: OutputModel, evidence: Evidence): string | undefined {
+  const meaning = meaningOf(version.settings);
+  const isCurrent = new Map([...evidence.jobs].map(([label, job]) => [label, meaningOf(job) === meaning]));
+  for (const result of found) {
+    const row = version.rows[result.number - 1] as Row;
+    const named = evidence.jobs.get(result.promptVersion);
+    let problem =
+      isCurrent.get(result.promptVersion) === false
+        ? `ok means right: it is left from an earlier job (${meaningOf(named as Settings)})`
+        : checkResult(result, row, version.settings, version.isMended, evidence);
+    const isKept = result.status === 'ok' || (result.status === 'skipped' && isSkipped(version.settings, row));
+    if (problem && version.mayKeep && isKept) {
+      const problems = (named ? [named] : model.jobs).map((job) => checkResult(result, row, job, false, evidence));
+      problem = problems.includes(undefined) ? undefined : problems.at(-1);
+    }
+    if (problem) return `${problem}, in row ${result.number} (${JSON.stringify(row.text)}).`;
+  }
+  return undefined;
+}
+
+function checkResult(result: OutputRow, row: Row, job: Settings, isMended: boolean, evidence: Evidence) {
+  const { status, value, column, errorKind } = result;
+  if (column !== job.column) return `ok means right: the column is ${column}, not ${job.column}`;
+  if (isSkipped(job, row) !== (status === 'skipped')) return `ok means right: the status should not be ${status}`;
+  if (status !== 'ok' && value !== null && value !== undefined) return `ok means right: ${status} has a value`;
+  if (status === 'skipped') return undefined;
+
+  const question = questionOf(job, row.text ?? '');
+  if (status === 'error') {
+    const isExplained = explainsError(errorKind, question, job, isMended, evidence);
+    return isExplained ? undefined : `A bad row is data, a bad run pauses: nothing explains the error ${errorKind}`;
+  }
+  const charge = evidence.bill[serialOf(value)];
+  const answer = `${question}#${charge?.serial}#`;
+  const fields = job.fields ?? (job.kind === 'model' ? undefined : ['label', 'why', 'name']);
+  const object = fields && Object.fromEntries(fields.map((field) => [field, answer]));
+  const right = job.fields ? object : object ? JSON.stringify(object) : answer;
+  if (isDeepStrictEqual(value, right) && charge?.question === question && !charge.fault) return undefined;
+  return `ok means right: ${JSON.stringify(value)} is not a whole answer to ${question}`;
+}
+
+function explainsError(kind: unknown, question: string, job: Settings, isMended: boolean, evidence: Evidence): boolean {
+  const faults = evidence.bill.flatMap((charge) => (charge.question === question ? (charge.fault ?? []) : []));
+  if (kind === 'too_long' || kind === 'http_error') return question.includes('poison');
+  if (kind === 'truncated') return isMended ? question.includes('essay') && job.maxTokens < 20 : faults.includes('cut off');
+  // A write is marked before it is sent, so a crash can leave one unconfirmed that never left.
+  return kind === 'unconfirmed' && job.kind === 'POST' && !isMended && (faults.length > 0 || evidence.crashes > 0);
+}
+
+/** Without `dedupe`, rows that ask the same still get a call each. */
+function checkOwnCalls(tables: Map<string, OutputRow[]>, { jobs }: Evidence): string | undefined {
+  const owners = new Map<number, unknown>();
+  for (const [name, rows] of tables) {
+    for (const { status, value, cells, number, promptVersion } of rows) {
+      const identity = jobs.get(promptVersion)?.identity ?? 'request';
+      if (status !== 'ok' || identity === 'request') continue;
+      const [serial, owner] = [serialOf(value), identity === 'id' ? cells.id : `row ${number} of ${name}`];
+      if ((owners.get(serial) ?? owner) !== owner) return `ok means right: ${owner} has the call of ${owners.get(serial)}.`;
+      owners.set(serial, owner);
+    }
+  }
+  return undefined;
+}
+
+function serialOf(value: unknown): number {
+  return Number(/#(\d+)#/.exec(JSON.stringify(value) ?? '')?.[1]);
+}

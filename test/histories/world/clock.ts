@@ -1,0 +1,54 @@
+import { setImmediate } from 'node:timers/promises';
+import type { Clock } from '../../../src/clock.ts';
+
+/** No command of a history needs an hour, so one that takes longer hangs. */
+const LONGEST_COMMAND_MS = 2 * 3_600_000;
+
+/** Jumps to its next timer whenever nothing else is left to do, and fires one timer at a time. */
+export class VirtualClock implements Clock {
+  #now = Date.UTC(2026, 0, 1);
+  /** The next one is last. */
+  readonly #timers: { at: number; callback?: () => void }[] = [];
+  #holds = 0;
+
+  now(): number {
+    return this.#now;
+  }
+
+  after(ms: number, callback: () => void): () => void {
+    const timer: { at: number; callback?: () => void } = { at: this.#now + Math.max(1, Math.ceil(ms)), callback };
+    this.#timers.splice(this.#timers.findLastIndex(({ at }) => at > timer.at) + 1, 0, timer);
+    return () => {
+      timer.callback = undefined;
+    };
+  }
+
+  sleep(ms: number): Promise<void> {
+    return new Promise((resolve) => this.after(ms, resolve));
+  }
+
+  /** Stops time while Node does real work, so that the speed of the machine cannot change a history. */
+  async hold<T>(work: Promise<T>): Promise<T> {
+    this.#holds++;
+    return work.finally(() => this.#holds--);
+  }
+
+  async runUntil<T>(work: Promise<T>): Promise<T> {
+    const limit = this.#now + LONGEST_COMMAND_MS;
+    let settled = false;
+    const settle = (): void => {
+      settled = true;
+    };
+    work.then(settle, settle);
+    for (;;) {
+      await setImmediate();
+      if (settled) return work;
+      if (this.#holds > 0) continue;
+      let timer = this.#timers.pop();
+      while (timer && !timer.callback) timer = this.#timers.pop();
+      if (!timer || timer.at > limit) throw new Error('The command hangs.');
+      this.#now = timer.at;
+      timer.callback?.();
+    }
+  }
+}
