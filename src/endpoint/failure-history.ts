@@ -1,5 +1,5 @@
 import { backoffMs } from './backoff.ts';
-import { type Failure, isRejection } from './failure.ts';
+import { type Failure, isRejection, mayPass } from './failure.ts';
 import { BEFORE_INVOCATION, type Health, type Sending } from './health.ts';
 
 /** While the endpoint is down, rows keep trying at about this interval, so that its return is noticed soon. */
@@ -20,7 +20,8 @@ export class FailureHistory {
   #throttled: { since: number; count: number; totalsThen: Health['totals'] } | undefined;
   #lastTryFor: Failure['kind'] | undefined;
 
-  readonly first: Sending;
+  /** The first call that failed as the row is failing now. */
+  first: Sending;
   last: Sending;
   latest: Failure;
   /** Whether the latest call was the row's last try, made after the evidence had pointed to the row. */
@@ -42,6 +43,13 @@ export class FailureHistory {
 
   get #isExcused(): boolean {
     return this.#failedAt <= this.#health.recoveredAt;
+  }
+
+  /** A row that was throttled or met an outage, and is now refused, is judged afresh: older answers say nothing of that. */
+  restartIfRefused(failure: Failure, sending: Sending): void {
+    if (!mayPass(this.latest.kind) || mayPass(failure.kind)) return;
+    this.#health.forget(this.first);
+    this.first = sending;
   }
 
   /** `attempts` is above one for the failures of an earlier invocation. */

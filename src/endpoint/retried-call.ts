@@ -142,6 +142,7 @@ export class RetriedCall {
   #noteFailure(failure: Failure, sending: Sending): FailureHistory {
     const { job, clock, health } = this.#endpoint;
     this.#history ??= new FailureHistory(health, job.retry.attempts, failure, sending);
+    this.#history.restartIfRefused(failure, sending);
     // A resume sends old bad rows one after another. That they fail again says nothing about an HTTP API.
     const isExpected = this.#options.amongAnswers && (isRejection(failure.kind) || job.maxErrorRate === 1) && job.http;
     health.failed(failure, isExpected ? undefined : this.#history.first, clock.now());
