@@ -38,7 +38,10 @@ class Command implements fc.AsyncCommand<object, Project> {
     this.step = step;
   }
   check = (): boolean => true;
-  run = async (_: object, project: Project): Promise<void> => void (await perform(ACTIONS, project, this.step));
+  async run(_: object, project: Project): Promise<void> {
+    project.steps.push(this.step);
+    await perform(ACTIONS, project, this.step);
+  }
   toString = (): string => JSON.stringify(this.step);
 }
 
@@ -71,8 +74,7 @@ async function play(start: Start, commands: fc.AsyncCommand<object, Project>[], 
   } catch (error) {
     if (error instanceof Undecided) return void count('history: left early, since two files could be one source');
     const { constructor: kind, message, stack = message } = error as Error;
-    const steps = commands.map((command) => JSON.parse(String(command)));
-    return { problem: kind === BrokenPromise ? message : stack, history: { start, steps } };
+    return { problem: kind === BrokenPromise ? message : stack, history: { start, steps: project.steps } };
   } finally {
     for (const { inBatch } of project.world.provider.bill) count(inBatch ? 'billed: in a batch' : 'billed: a call');
   }

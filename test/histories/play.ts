@@ -23,7 +23,7 @@ export async function playHistories(histories: Order['histories'], options: Opti
   let [taken, played] = [0, 0];
 
   async function keepBusy(player: string): Promise<void> {
-    const child = fork(player, { execArgv: ['--max-semi-space-size=64', ...(process.env.PROF ? ['--cpu-prof','--cpu-prof-name=hist.cpuprofile','--cpu-prof-dir=/tmp'] : [])] });
+    const child = fork(player, { execArgv: ['--max-semi-space-size=64'] });
     try {
       while (taken < histories.length) {
         const next = histories.slice(taken, taken + HISTORIES_IN_AN_ORDER);
@@ -40,7 +40,7 @@ export async function playHistories(histories: Order['histories'], options: Opti
         onProgress?.(played, total);
       }
     } finally {
-      child.disconnect();
+      child.kill();
     }
   }
 

@@ -60,6 +60,8 @@ export class Project {
   readonly labels = new Map<string, Settings>();
   /** Counts an action or an outcome. */
   readonly count: (event: string) => void;
+  /** The steps that have been played. */
+  readonly steps: [name: string, args?: unknown][] = [];
   root: string;
   settings: Settings;
   #serial = 0;

@@ -56,6 +56,7 @@ export async function runToTheEnd(project: Project): Promise<void> {
     let [ending] = await play(project, [{ job }]);
     // The user does what a refusal or a pause says.
     if (ending?.status === 'refused') [ending] = await play(project, [{ job, flag: 'overwrite' }]);
+    if (ending?.cause?.includes('no credit left')) [ending] = await play(project, [{ job }]);
     if (ending?.cause?.includes('maxErrorRate: 1')) {
       project.settings = { ...project.settings, maxErrorRate: 1 };
       [ending] = await play(project, [{ job }]);
@@ -77,6 +78,7 @@ async function play(project: Project, commands: Command[], steps: Step[] = []): 
   }
 
   const { crashes } = world;
+  const hadUnpaidBatch = provider.batches.some(({ lackedCredit, downloaded }) => lackedCredit && !downloaded);
   const scripts = steps.map((step) => perform(MISHAPS, project, step));
   const endings = await world.play(scripts, () =>
     Promise.all(commands.map((one, index) => launch(project, one, inputs[index]?.location as string))),
@@ -95,7 +97,7 @@ async function play(project: Project, commands: Command[], steps: Step[] = []): 
     if (flag) project.count(`flag: ${flag}`);
     if (limit) project.count('flag: limit');
     const earlier = [...model.jobs, ...(job === 'follower' ? project.outputs.main.model.jobs : [])];
-    demand(checkEnding(ending, { earlier, crashed, mishaps: steps.map(([name]) => name) }));
+    demand(checkEnding(ending, { earlier, hadUnpaidBatch, crashed, mishaps: steps.map(([name]) => name) }));
     demand(learnLabel(project, ending));
     if (ending.status === 'refused' && calm && !isShared) continue;
 

@@ -7,6 +7,8 @@ interface Circumstances {
   mishaps: string[];
   /** The jobs that have shaped this output or its input. */
   earlier: Settings[];
+  /** A batch of an earlier command ran out of credit, which shows only when it is collected. */
+  hadUnpaidBatch: boolean;
 }
 
 const REASONS_TO_PAUSE = ['outage', 'credit is spent', 'redeploy'];
@@ -30,6 +32,7 @@ function isExplained({ status, cause = '', settings }: Ending, circumstances: Ci
     return cause.includes('--overwrite') && (earlier.some(doesNotFit) || mishaps.includes('redeploy'));
   }
   if (/budget/i.test(cause)) return settings.budget !== undefined || mishaps.includes('redeploy');
+  if (circumstances.hadUnpaidBatch && cause.includes('no credit left')) return true;
   // An http job sends no control request, so it asks the user when only failing rows are left.
   if (settings.kind !== 'model' && cause.includes('the fault may lie with these rows')) return true;
   return mishaps.some((name) => REASONS_TO_PAUSE.includes(name));

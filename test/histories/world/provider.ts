@@ -59,6 +59,7 @@ export interface Batch {
   rows: number;
   results: { id: string; completion: Completion }[];
   ended?: 'completed' | 'expired' | 'cancelled';
+  lackedCredit?: true;
   downloaded?: true;
 }
 
@@ -138,6 +139,7 @@ export class Provider {
       }
       if (batch.ended || !row) return;
       batch.results.push({ id: row.id, completion: this.complete(caller, origin, row.chat, true) });
+      if (!this.hasCredit) batch.lackedCredit = true;
       this.#clock.after(1000, step);
     };
     this.#clock.after(1000, step);
