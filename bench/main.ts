@@ -5,6 +5,7 @@ import { Command } from 'commander';
 import { awsCost } from './aws-cost.ts';
 import { chaos } from './chaos.ts';
 import type { Figure } from './harness.ts';
+import { histories } from './histories.ts';
 import { splitting, sql } from './input.ts';
 import { fleets, halving, oneProcess } from './quota.ts';
 import { replicas } from './replicas.ts';
@@ -20,20 +21,28 @@ const TABLES: Record<string, { page: string; lanes: Record<string, Benchmark>[] 
     lanes: [{ thousandCalls, throughput, scaling, startUp, splitting, sql, replicas, awsCost }],
   },
   chaos: { page: 'reliability.md', lanes: [{ chaos }] },
+  histories: {
+    page: 'reliability.md',
+    lanes: [{ histories: () => histories({ count, ...command.opts<{ seed: number }>() }) }],
+  },
 };
 
-const command = new Command('npm run bench --')
+const command: Command = new Command('npm run bench --')
   .argument(
     '[names...]',
-    'tables to measure and write to the docs, or single benchmarks to print (default: all tables)',
+    'tables to measure and write to the docs, or single benchmarks to print (default: all tables). A number is the count of histories',
   )
   .option('--peer', 'run lm-deluge too, which needs Python')
+  .option('--seed <number>', 'the seed of the first history', Number, 1)
+  .option('--processes <number>', 'how many play histories (default: one a core)', Number)
   .parse();
+const isCount = (arg: string): boolean => /^\d+$/.test(arg);
+const count = Number(command.args.find(isCount) ?? 10_000);
 const wanted = (name: string): boolean => command.args.includes(name);
 const withPeer = command.opts<{ peer?: boolean }>().peer === true;
 
 const known = Object.entries(TABLES).flatMap(([table, { lanes }]) => [table, ...lanes.flatMap(Object.keys)]);
-const unknown = command.args.find((name) => !known.includes(name));
+const unknown = command.args.find((name) => !known.includes(name) && !isCount(name));
 if (unknown) command.error(`There is no benchmark "${unknown}". Choose from: ${[...new Set(known)].join(', ')}.`);
 
 for (const [table, { page, lanes }] of Object.entries(TABLES)) {

@@ -106,7 +106,8 @@ function ajvValidator(schema: JsonSchema, warn: (message: string) => void): Vali
 
 function compileWithAjv({ $schema: draft, $async: _, ...rest }: JsonSchema): Compiled {
   const warnings: string[] = [];
-  const ignored = (message: unknown): unknown => warnings.push(`schema: ${String(message).replace('strict mode: ', '')}.`);
+  const ignored = (message: unknown): unknown =>
+    warnings.push(`schema: ${String(message).replace('strict mode: ', '')}.`);
   const ajv = new (/draft-0/.test(String(draft)) ? Ajv : Ajv2020)({
     strict: false,
     strictSchema: 'log',

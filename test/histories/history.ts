@@ -62,10 +62,18 @@ export async function playSeed(seed: number, count: Count, shrinks = true): Prom
 }
 
 export function playHistory({ start, steps }: History, count: Count): Promise<Failure | undefined> {
-  return play(start, steps.map((step) => new Command(step)), count);
+  return play(
+    start,
+    steps.map((step) => new Command(step)),
+    count,
+  );
 }
 
-async function play(start: Start, commands: fc.AsyncCommand<object, Project>[], count: Count): Promise<Failure | undefined> {
+async function play(
+  start: Start,
+  commands: fc.AsyncCommand<object, Project>[],
+  count: Count,
+): Promise<Failure | undefined> {
   const project = new Project(start, count);
   try {
     await fc.asyncModelRun(() => ({ model: {}, real: project }), commands);

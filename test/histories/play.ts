@@ -76,7 +76,9 @@ async function bundlePlayer(folder: string): Promise<string> {
     platform: 'node',
     format: 'esm',
     target: 'node20',
-    banner: { js: "import { createRequire as requireAt } from 'node:module'; const require = requireAt(import.meta.url);" },
+    banner: {
+      js: "import { createRequire as requireAt } from 'node:module'; const require = requireAt(import.meta.url);",
+    },
     alias: { tinyglobby: here('world/glob.ts') },
     // These need native code, or are large and never called.
     external: ['esbuild', 'libsql', '*/bedrock-signer.ts', '*/aws/s3.ts'],

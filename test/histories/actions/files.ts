@@ -18,10 +18,15 @@ export const EDITS: Table = {
   'insert a row': action(1, fc.record({ file, text }), (project, args) =>
     rewrite(project, args.file, (rows) => [project.linesOf(args.text), ...rows]),
   ),
-  'edit a row': action(2, fc.record({ file, row: fc.nat(4), text: fc.constantFrom('kiwi', 'apple') }), (project, args) =>
-    rewrite(project, args.file, (rows) =>
-      rows.map((row, index) => (index === args.row % rows.length ? row.replace(/,[^,"]*\n$/, `,${args.text}\n`) : row)),
-    ),
+  'edit a row': action(
+    2,
+    fc.record({ file, row: fc.nat(4), text: fc.constantFrom('kiwi', 'apple') }),
+    (project, args) =>
+      rewrite(project, args.file, (rows) =>
+        rows.map((row, index) =>
+          index === args.row % rows.length ? row.replace(/,[^,"]*\n$/, `,${args.text}\n`) : row,
+        ),
+      ),
   ),
   'delete a row': action(1, fc.record({ file, row: fc.nat(4) }), (project, args) =>
     rewrite(project, args.file, (rows) => (rows.length > 1 ? rows.toSpliced(args.row % rows.length, 1) : rows)),
@@ -43,7 +48,10 @@ export const MOVES: Table = {
   'link a file': action(1, fc.record({ file, isHard: fc.boolean() }), (project, args) => {
     const { files, isFleet } = project.world;
     if (isFleet) return;
-    files[args.isHard ? 'hardLink' : 'symlink'](project.pick(args.file), `${project.data}/l${project.nextSerial()}.csv`);
+    files[args.isHard ? 'hardLink' : 'symlink'](
+      project.pick(args.file),
+      `${project.data}/l${project.nextSerial()}.csv`,
+    );
   }),
   'remove a file': action(1, file, (project, index) => {
     if (project.paths().length > 1) project.world.files.unlink(project.pick(index));

@@ -44,7 +44,9 @@ export const change: fc.Arbitrary<Change> = fc.oneof(
 );
 
 export const firstJob = fc
-  .record(Object.fromEntries(KEYS.map((key) => [key, rarely(key === 'kind' || OFTEN.includes(key) ? 2 : 3, choiceOf(key))])))
+  .record(
+    Object.fromEntries(KEYS.map((key) => [key, rarely(key === 'kind' || OFTEN.includes(key) ? 2 : 3, choiceOf(key))])),
+  )
   .map((job) => JSON.parse(JSON.stringify(job)) as Partial<Settings>);
 
 export function changed(settings: Settings, [key, value]: Change): Settings {

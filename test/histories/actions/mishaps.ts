@@ -1,8 +1,8 @@
 import fc from 'fast-check';
+import type { Project } from '../project.ts';
 import type { StoreFault } from '../world/process.ts';
 import type { CallFault } from '../world/provider.ts';
 import type { Duplicate, Script } from '../world/world.ts';
-import type { Project } from '../project.ts';
 import { action, perform, stepOf, type Table } from './action.ts';
 import { EDITS } from './files.ts';
 import { change, changed } from './job.ts';
@@ -12,9 +12,13 @@ const operation = fc.nat(45);
 const call = fc.nat(4);
 
 const storeFault = (...faults: StoreFault[]) =>
-  action(faults.length * 2, fc.record({ at: operation, fault: fc.constantFrom(...faults) }), (project, { at, fault }) => ({
-    change: once(project, at, fault, () => fault),
-  }));
+  action(
+    faults.length * 2,
+    fc.record({ at: operation, fault: fc.constantFrom(...faults) }),
+    (project, { at, fault }) => ({
+      change: once(project, at, fault, () => fault),
+    }),
+  );
 
 /** What goes wrong while a run is going. Each gives the script that makes it happen. */
 export const MISHAPS: Table<Script> = {

@@ -61,7 +61,8 @@ export async function runToTheEnd(project: Project): Promise<void> {
       project.settings = { ...project.settings, maxErrorRate: 1 };
       [ending] = await play(project, [{ job }]);
     }
-    if (ending && ending.status !== 'finished') throw new BrokenPromise(`The last run does not finish: ${ending.cause}`);
+    if (ending && ending.status !== 'finished')
+      throw new BrokenPromise(`The last run does not finish: ${ending.cause}`);
   }
 }
 

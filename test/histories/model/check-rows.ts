@@ -49,7 +49,12 @@ function holdsInput(found: OutputRow[], { rows, leastRows }: Version, isWhole: b
   });
 }
 
-function checkResults(found: OutputRow[], version: Version, model: OutputModel, evidence: Evidence): string | undefined {
+function checkResults(
+  found: OutputRow[],
+  version: Version,
+  model: OutputModel,
+  evidence: Evidence,
+): string | undefined {
   const meaning = meaningOf(version.settings);
   const isCurrent = new Map([...evidence.jobs].map(([label, job]) => [label, meaningOf(job) === meaning]));
   for (const result of found) {
@@ -93,7 +98,8 @@ function checkResult(result: OutputRow, row: Row, job: Settings, isMended: boole
 function explainsError(kind: unknown, question: string, job: Settings, isMended: boolean, evidence: Evidence): boolean {
   const faults = evidence.bill.flatMap((charge) => (charge.question === question ? (charge.fault ?? []) : []));
   if (kind === 'too_long' || kind === 'http_error') return question.includes('poison');
-  if (kind === 'truncated') return isMended ? question.includes('essay') && job.maxTokens < 20 : faults.includes('cut off');
+  if (kind === 'truncated')
+    return isMended ? question.includes('essay') && job.maxTokens < 20 : faults.includes('cut off');
   // A write is marked before it is sent, so a crash can leave one unconfirmed that never left.
   return kind === 'unconfirmed' && job.kind === 'POST' && !isMended && (faults.length > 0 || evidence.crashes > 0);
 }
@@ -106,7 +112,8 @@ function checkOwnCalls(tables: Map<string, OutputRow[]>, { jobs }: Evidence): st
       const identity = jobs.get(promptVersion)?.identity ?? 'request';
       if (status !== 'ok' || identity === 'request') continue;
       const [serial, owner] = [serialOf(value), identity === 'id' ? cells.id : `row ${number} of ${name}`];
-      if ((owners.get(serial) ?? owner) !== owner) return `ok means right: ${owner} has the call of ${owners.get(serial)}.`;
+      if ((owners.get(serial) ?? owner) !== owner)
+        return `ok means right: ${owner} has the call of ${owners.get(serial)}.`;
       owners.set(serial, owner);
     }
   }

@@ -84,7 +84,8 @@ export class OutputModel {
     const hadFailures = run.showedErrors || !this.sources.every(isSettled);
     for (const source of this.sources) {
       // A file that is gone keeps its rows, unless it was a part of an output or another source has taken its place.
-      const isReplaced = (seen: InputFile) => seen.upstream !== undefined || files.some(({ path }) => path === seen.path);
+      const isReplaced = (seen: InputFile) =>
+        seen.upstream !== undefined || files.some(({ path }) => path === seen.path);
       const hasLeft = !sources.includes(source) && source.sightings.some(isReplaced);
       if (!run.overwrite && !hasLeft) continue;
       Object.assign(source, { isWhole: false, unfinished: undefined });
@@ -105,7 +106,8 @@ export class OutputModel {
     const { settings, reached, retryFailed = false } = run;
     const task = `${meaningOf(settings)} ${file.bytes}`;
     const wasFinished = source.isWhole && source.versions.length === 1;
-    const hasKept = source.versions.some(({ keepsFor }) => keepsFor === task) && !(run.overwrite && reached !== 'unknown');
+    const hasKept =
+      source.versions.some(({ keepsFor }) => keepsFor === task) && !(run.overwrite && reached !== 'unknown');
     const keeps = retryFailed && source.unfinished !== task;
     const keepsFor = hasKept || (keeps && hadFailures) ? task : undefined;
     const isMended = retryFailed && wasFinished && run.calm;
@@ -174,5 +176,7 @@ export function isSkipped({ tags }: Settings, { tag, text }: Row): boolean {
 
 /** A run may have found nothing to do with this source, and have stopped over another. */
 function wasFinishedBy({ versions }: Source, settings: Settings): boolean {
-  return versions.slice(0, -1).some((version) => version.mayKeep || meaningOf(version.settings) === meaningOf(settings));
+  return versions
+    .slice(0, -1)
+    .some((version) => version.mayKeep || meaningOf(version.settings) === meaningOf(settings));
 }

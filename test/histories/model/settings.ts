@@ -63,7 +63,12 @@ export function definitionOf(settings: Settings, name: string): JobDefinition {
   const { model, system, temperature, maxTokens, mode, budget } = settings;
   const params = temperature === undefined ? undefined : { temperature };
   // A model's address takes no variable, so the user types the value.
-  const endpoint = { model, baseUrl: `${host.replace('${API}', settings.API)}/v1`, apiKeyEnv: 'SERVICE_KEY', price: PRICE };
+  const endpoint = {
+    model,
+    baseUrl: `${host.replace('${API}', settings.API)}/v1`,
+    apiKeyEnv: 'SERVICE_KEY',
+    price: PRICE,
+  };
   return { ...common, ...endpoint, prompt: text, system, params, maxTokens, mode, budget };
 }
 

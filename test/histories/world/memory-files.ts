@@ -75,7 +75,9 @@ export class MemoryFiles implements ObjectStore {
     const real = this.resolve(given);
     const beneath = (path: string): boolean => path.startsWith(real) && path[real.length] === '/';
     const linked = [...this.#links.keys()].filter(beneath).flatMap((at) => (this.file(at) ? at : this.paths(at)));
-    return [...[...this.#files.keys()].filter(beneath), ...linked].map((path) => given + path.slice(real.length)).sort();
+    return [...[...this.#files.keys()].filter(beneath), ...linked]
+      .map((path) => given + path.slice(real.length))
+      .sort();
   }
 
   /** Makes the file anew, as a program does that saves under another name and then renames. */

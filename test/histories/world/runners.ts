@@ -64,12 +64,19 @@ export async function runOnFleet(world: World, { output, request, settings: curr
     for (let retries = 0; ; retries++) {
       const duplicate = world.nextInvocation();
       if (duplicate === 'at once') invocations.push(once().catch(expected));
-      if (duplicate === 'late') invocations.push(clock.sleep(8000 * random()).then(once).catch(expected));
+      if (duplicate === 'late')
+        invocations.push(
+          clock
+            .sleep(8000 * random())
+            .then(once)
+            .catch(expected),
+        );
       try {
         if (duplicate === 'lost reply') await once();
         return await once();
       } catch (error) {
-        if (error instanceof InvalidInputError || retries === (expected(error) instanceof KilledError ? 8 : 3)) throw error;
+        if (error instanceof InvalidInputError || retries === (expected(error) instanceof KilledError ? 8 : 3))
+          throw error;
         await clock.sleep(2000 * 2 ** retries * random());
       }
     }
@@ -118,12 +125,15 @@ export async function runOnFleet(world: World, { output, request, settings: curr
   }
   const summary = await invoke((context) => finish(context, request, failure));
   await Promise.all(invocations);
-  const alsoTried = tried.filter((other) => meaningOf(other) !== meaningOf(settings) || other.format !== settings.format);
+  const alsoTried = tried.filter(
+    (other) => meaningOf(other) !== meaningOf(settings) || other.format !== settings.format,
+  );
   return { status: wasRefused ? 'refused' : summary.status, cause: summary.cause, summary, settings, alsoTried };
 }
 
 /** Any other error would reach the user with a stack trace. */
 function expected(error: unknown): Error {
-  if (error instanceof KilledError || error instanceof EnvironmentError || error instanceof InvalidInputError) return error;
+  if (error instanceof KilledError || error instanceof EnvironmentError || error instanceof InvalidInputError)
+    return error;
   throw error;
 }
