@@ -131,19 +131,25 @@ function anthropicReply(completion: Completion): { status: number; body: unknown
   };
 }
 
+function countFailed(results: Batch['results']): number {
+  return results.filter(({ completion }) => 'status' in completion).length;
+}
+
 function openAiBatch({ id, file, createdAt, rows, results, ended }: Batch): object {
+  const failed = countFailed(results);
   return {
     id,
     input_file_id: file,
     created_at: Math.floor(createdAt / 1000),
     status: ended ?? 'in_progress',
-    request_counts: { total: rows, completed: results.length, failed: 0 },
+    request_counts: { total: rows, completed: results.length - failed, failed },
     output_file_id: ended && results.length > 0 ? `results_${id}` : null,
   };
 }
 
 function anthropicBatch({ id, createdAt, rows, results, ended }: Batch): object {
-  const counts = { processing: 0, succeeded: results.length, errored: 0, canceled: 0, expired: 0 };
+  const errored = countFailed(results);
+  const counts = { processing: 0, succeeded: results.length - errored, errored, canceled: 0, expired: 0 };
   counts[ended === 'cancelled' ? 'canceled' : ended ? 'expired' : 'processing'] = rows - results.length;
   return {
     id,
