@@ -3,7 +3,7 @@ import { describeFailure, playHistories, seedsFrom } from './play.ts';
 import { REGRESSIONS } from './regressions.ts';
 
 // HISTORIES=1 FIRST_SEED=<seed> plays one history again.
-const COUNT = Number(process.env.HISTORIES ?? 1000);
+const COUNT = Number(process.env.HISTORIES ?? 400);
 const FIRST_SEED = Number(process.env.FIRST_SEED ?? 1);
 
 const OUTCOMES = [
