@@ -1,10 +1,17 @@
 import { InvalidInputError } from '../errors.ts';
 import { cellText } from '../table/cell-text.ts';
 import { type Cell, ExactNumber, type Row } from '../table/value-type.ts';
+import { type Filter, filterHint, misplacedFilter, splitFilter } from './filters.ts';
 import type { Job } from './job.ts';
 
 type Variable = { variable: string };
-type Placeholder = { placeholder: string };
+
+export interface Placeholder {
+  /** All that stands between the braces, such as `qty | json`. */
+  placeholder: string;
+  /** Its filter, if that may be used where it stands. See `allowFilter`. */
+  allowed?: Filter;
+}
 
 /** Text from a job file, cut into what it says literally, its `{{column}}`s and its `${NAME}`s. */
 export type Template = (string | Placeholder | Variable)[];
@@ -36,10 +43,17 @@ export function isPlaceholder(part: Template[number]): part is Placeholder {
   return typeof part !== 'string' && 'placeholder' in part;
 }
 
-/** The job's distinct placeholders, as `column` or `column.field`. */
+/** Marks the placeholders that have this filter as being in a right place for it. `bindTemplates` refuses any other. */
+export function allowFilter(template: Template, filter: Filter): Template {
+  return template.map((part) =>
+    isPlaceholder(part) && splitFilter(part.placeholder).filter === filter ? { ...part, allowed: filter } : part,
+  );
+}
+
+/** The job's distinct placeholders, as `column` or `column.field`, without their filters. */
 export function placeholdersOf(job: Job): string[] {
   const parts = templatesIn([job.system, job.prompt, job.embed, job.http]).flat();
-  return [...new Set(parts.filter(isPlaceholder).map(({ placeholder }) => placeholder.trim()))];
+  return [...new Set(parts.filter(isPlaceholder).map(({ placeholder }) => splitFilter(placeholder).name.trim()))];
 }
 
 /** The names of the `${NAME}`s in all the strings of a JSON value. */
@@ -53,14 +67,18 @@ function templatesIn(value: unknown): Template[] {
   return typeof value === 'object' && value !== null ? Object.values(value).flatMap(templatesIn) : [];
 }
 
-export function fill(template: Template, values: Values, encode?: (value: string) => string): Filled {
+export function fill(
+  template: Template,
+  values: Values,
+  encode?: (value: string, part: Placeholder) => string,
+): Filled {
   let parts: Exclude<Filled, string> | undefined;
   let text = '';
   for (const part of template) {
     if (typeof part === 'string') text += part;
     else if ('placeholder' in part) {
       const value = values.get(part.placeholder) ?? '';
-      text += encode ? encode(value) : value;
+      text += encode ? encode(value, part) : value;
     } else {
       parts = [...(parts ?? []), text, part];
       text = '';
@@ -102,7 +120,9 @@ function findColumn(name: string, columns: string[], sourceName: string): string
 
 function refuseMissing(name: string, columns: string[], sourceName: string, user = 'the job'): never {
   const known = columns.length > 0 ? `Its columns are ${quoted(columns)}.` : 'It has no columns.';
-  throw new InvalidInputError(`${sourceName}: there is no column "${name.trim()}", which ${user} uses. ${known}`);
+  throw new InvalidInputError(
+    `${sourceName}: there is no column "${name.trim()}", which ${user} uses. ${known}${filterHint(name)}`,
+  );
 }
 
 function quoted(columns: string[]): string {
@@ -111,8 +131,20 @@ function quoted(columns: string[]): string {
   return listed.join(', ') + (more > 0 ? ` and ${more} more` : '');
 }
 
+/** A placeholder, matched to a source's column. */
+export interface Reference {
+  placeholder: string;
+  column: string;
+  /** Absent also where a column is really called `qty | json`. */
+  filter?: Filter;
+  /** Null where the cell is empty or lacks the field. */
+  cellIn(row: Row): Cell;
+}
+
 export interface RowReader {
   columns: string[];
+  /** The placeholders that have a filter. `read` gives their plain text, and the caller applies the filter. */
+  filtered: Reference[];
   /** Undefined for a row to skip: the templates use cells, and all of those are empty. */
   read(row: Row): Values | undefined;
 }
@@ -124,25 +156,47 @@ export function bindTemplates(
   sourceName: string,
   warn: (message: string) => void,
 ): RowReader {
-  const names = new Set(templates.flatMap((template) => template.filter(isPlaceholder).map((p) => p.placeholder)));
-  const references = [...names].map((name) => ({ name, ...locate(name, columns, sourceName) }));
+  const parts = templates.flat().filter(isPlaceholder);
+  const names = new Set(parts.map(({ placeholder }) => placeholder));
+  const references = [...names].map((placeholder) => referenceTo(placeholder, columns, sourceName, warn));
+  const filtered = references.filter(({ filter }) => filter !== undefined);
+  for (const { placeholder, filter } of filtered) {
+    const isMisplaced = parts.some((part) => part.placeholder === placeholder && part.allowed !== filter);
+    if (filter && isMisplaced) throw misplacedFilter(placeholder, filter);
+  }
   return {
     columns: [...new Set(references.map(({ column }) => column))],
+    filtered,
     read(row) {
       const values: Values = new Map();
       let allEmpty = references.length > 0;
-      for (const { name, column, fields } of references) {
-        const cell = fields.reduce(fieldOf, Object.hasOwn(row, column) ? row[column] : null);
-        if (cell === undefined && fields.length > 0) {
-          warn(`${sourceName}: some values of "${column}" have no field "${fields.join('.')}". It reads as empty.`);
-        }
-        const text = cellText(cell);
+      for (const { placeholder, cellIn } of references) {
+        const text = cellText(cellIn(row));
         allEmpty &&= text.trim() === '';
-        values.set(name, text);
+        values.set(placeholder, text);
       }
       return allEmpty ? undefined : values;
     },
   };
+}
+
+function referenceTo(
+  placeholder: string,
+  columns: string[],
+  sourceName: string,
+  warn: (message: string) => void,
+): Reference {
+  const isColumn = findColumn(placeholder, columns, sourceName) !== undefined;
+  const { name, filter } = isColumn ? { name: placeholder } : splitFilter(placeholder);
+  const { column, fields } = locate(name, columns, sourceName);
+  const cellIn = (row: Row): Cell => {
+    const cell = fields.reduce(fieldOf, Object.hasOwn(row, column) ? row[column] : null);
+    if (cell === undefined && fields.length > 0) {
+      warn(`${sourceName}: some values of "${column}" have no field "${fields.join('.')}". It reads as empty.`);
+    }
+    return cell ?? null;
+  };
+  return { placeholder, column, filter, cellIn };
 }
 
 /** A column's name may hold dots too, so the longest name that is a column wins. */
