@@ -10,11 +10,12 @@ const OUTCOMES = [
   ...['finished', 'paused', 'interrupted', 'killed', 'refused'].map((status) => `laptop run: ${status}`),
   ...['finished', 'paused', 'refused'].map((status) => `fleet run: ${status}`),
   ...['ok', 'skipped', 'too_long', 'truncated', 'http_error'].map((status) => `row checked: ${status}`),
+  'pace checked',
   'billed: a call',
   'billed: in a batch',
 ];
 
-test(`${COUNT} random histories keep every promise`, { timeout: 300_000 + COUNT * 500 }, async () => {
+test(`${COUNT} random histories keep every promise`, { tags: ['slow'], timeout: 300_000 + COUNT * 500 }, async () => {
   const { failures, counts } = await playHistories(seedsFrom(FIRST_SEED, COUNT), { shrinks: 1 });
 
   expect(failures.map(describeFailure).join('\n\n')).toBe('');
@@ -24,7 +25,7 @@ test(`${COUNT} random histories keep every promise`, { timeout: 300_000 + COUNT 
   expect(counts['history: checked to its end']).toBeGreaterThan(0.95 * COUNT);
 });
 
-test('histories that once broke a promise now keep it', async () => {
+test('histories that once broke a promise now keep it', { tags: ['slow'] }, async () => {
   const { failures, counts } = await playHistories(Object.values(REGRESSIONS));
 
   expect(failures.map(describeFailure).join('\n\n')).toBe('');

@@ -8,6 +8,7 @@ import type { Failure } from './history.ts';
 import type { Order, Result } from './player.ts';
 
 const HISTORIES_IN_AN_ORDER = 100;
+const STEPS = /\bsteps.split\b/;
 
 interface Options {
   processes?: number;
@@ -88,8 +89,8 @@ async function bundlePlayer(folder: string): Promise<string> {
       {
         name: 'small chunks',
         setup: (bundler) =>
-          bundler.onResolve({ filter: /\/input\/read\.ts$/ }, ({ importer }) =>
-            importer.startsWith(import.meta.dirname) ? undefined : { path: here('world/small-chunks.ts') },
+          bundler.onResolve({ filter: /\/input\/read\.ts$|^\.\/units\.ts$/ }, ({ importer }) =>
+            STEPS.test(importer) ? { path: here('world/small-chunks.ts') } : undefined,
           ),
       },
     ],

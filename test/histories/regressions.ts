@@ -2,6 +2,34 @@ import type { History } from './history.ts';
 
 /** Shrunk histories that once broke a promise, under what has to hold. Each ends with a plain run, as all histories do. */
 export const REGRESSIONS: Record<string, History> = {
+  'a kept answer stays with its own row when the file is read another way': {
+    start: { runner: 'laptop', seed: 1, job: {}, texts: ['stray quote', 'apple', 'pear'] },
+    steps: [
+      ['run', {}],
+      ['set', ['quotes', 'none']],
+      ['run', { flag: 'retryFailed' }],
+    ],
+  },
+  'a changed job that paused is finished by --retry-failed': {
+    start: { runner: 'laptop', seed: 1, job: {}, texts: ['apple', 'pear'] },
+    steps: [
+      ['run', {}],
+      ['set', ['wording', 'Sort']],
+      ['run', { mishaps: [['credit is spent', 0]] }],
+      ['run', { flag: 'retryFailed' }],
+    ],
+  },
+  'a changed variable asks again': {
+    start: { runner: 'laptop', seed: 1, job: { wording: 'To ${TARGET}' }, texts: ['apple'] },
+    steps: [
+      ['run', {}],
+      ['set', ['TARGET', 'German']],
+    ],
+  },
+  'a job that is deployed in mid-run answers none of its rows': {
+    start: { runner: 'fleet', seed: 1, job: {}, texts: ['apple'] },
+    steps: [['run', { mishaps: [['redeploy', { at: 3, change: ['wording', 'Sort'] }]] }]],
+  },
   'a row that is throttled and then rejected does not wait for ever': {
     start: { runner: 'laptop', seed: 4228, job: { kind: 'GET' }, texts: ['stray quote', 'apple'] },
     steps: [

@@ -1,11 +1,11 @@
 import fc from 'fast-check';
-import { checkBill, hasFailed } from '../model/check-bill.ts';
+import { checkBill, checkPace, checkSpend, hasFailed } from '../model/check-bill.ts';
 import { checkEnding } from '../model/check-ending.ts';
 import { checkRows } from '../model/check-rows.ts';
 import type { InputFile, Run } from '../model/model.ts';
 import { meaningOf, type Settings } from '../model/settings.ts';
 import type { Input, JobName, Project } from '../project.ts';
-import { readOutput } from '../world/read-output.ts';
+import { readJson, readOutput } from '../world/read-output.ts';
 import { type Ending, runOnFleet, runOnLaptop } from '../world/runners.ts';
 import { action, perform, rarely, type Step, stepOf, type Table } from './action.ts';
 import { type Change, change, changed } from './job.ts';
@@ -63,6 +63,9 @@ export async function runToTheEnd(project: Project): Promise<void> {
     }
     if (ending && ending.status !== 'finished')
       throw new BrokenPromise(`The last run does not finish: ${ending.cause}`);
+    const { files, provider } = project.world;
+    const spend = readJson(files, `${project.outOf(job)}/_rowcall/spend.json`);
+    if (ending) demand(checkSpend(provider.bill, job, Number(spend?.total ?? 0)));
   }
 }
 
@@ -79,6 +82,7 @@ async function play(project: Project, commands: Command[], steps: Step[] = []): 
   }
 
   const { crashes } = world;
+  const [arrived, billed] = [provider.arrivals.length, provider.bill.length];
   const hadUnpaidBatch = provider.batches.some(({ lackedCredit, downloaded }) => lackedCredit && !downloaded);
   const scripts = steps.map((step) => perform(MISHAPS, project, step));
   const endings = await world.play(scripts, () =>
@@ -126,6 +130,13 @@ async function play(project: Project, commands: Command[], steps: Step[] = []): 
     demand(checkRows(project.outputs[job].model, parts, evidence));
   }
   demand(checkBill(provider, project.askers));
+  const arrivals = provider.arrivals.slice(arrived);
+  const allServed = arrivals.length === provider.bill.length - billed;
+  // A budget holds calls back, and so do the claims of a process that died.
+  if (allServed && steps.length + crashes === 0 && commands.length === 1 && !project.settings.budget) {
+    if (arrivals.length > 1) project.count('pace checked');
+    demand(checkPace(arrivals));
+  }
   return endings;
 }
 

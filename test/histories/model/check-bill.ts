@@ -1,5 +1,10 @@
 import type { Charge, Provider } from '../world/provider.ts';
 
+/** With the store operations around it. */
+const LONGEST_CALL_MS = 500;
+/** For workers to start, and for a run that knows no quota to raise its pace. */
+const START_UP_MS = 3000;
+
 /** Promises 3, 4 and 6, against what the provider saw. Returns what is wrong. */
 export function checkBill(provider: Provider, askers: Map<string, Set<string>>): string | undefined {
   return checkRepeats(provider.bill, askers) ?? checkQuota(provider.arrivals) ?? checkBudget(provider.bill);
@@ -38,6 +43,26 @@ function checkQuota(arrivals: Provider['arrivals']): string | undefined {
     freeAt.set(quota, slot + 1000 / rps);
   }
   return undefined;
+}
+
+/** Promise 4, for the calls of one run in which nothing failed: they follow each other as fast as the job's limits allow. */
+export function checkPace(arrivals: Provider['arrivals']): string | undefined {
+  const [first, last] = [arrivals[0], arrivals.at(-1)];
+  if (!first || !last) return undefined;
+  const { rps = Infinity, concurrency = Infinity } = first.caller.settings;
+  const neededMs = arrivals.length * Math.max(1000 / rps, LONGEST_CALL_MS / concurrency);
+  const tookMs = last.at - first.at;
+  if (tookMs <= neededMs + START_UP_MS) return undefined;
+  return `The quota is used in full: ${arrivals.length} calls took ${tookMs} ms, where ${neededMs} would do.`;
+}
+
+/** Promise 6: the spend that an output records holds every batch, and every call that was made under a budget. */
+export function checkSpend(bill: Charge[], output: string, recordedUsd: number): string | undefined {
+  const owed = bill
+    .filter(({ caller, inBatch }) => caller.output === output && (inBatch || caller.settings.budget !== undefined))
+    .reduce((sum, { usd }) => sum + usd, 0);
+  if (recordedUsd >= owed - 1e-9) return undefined;
+  return `The budget is a hard cap: ${output} was billed $${owed.toFixed(4)}, but counts $${recordedUsd.toFixed(4)}.`;
 }
 
 function checkBudget(bill: Charge[]): string | undefined {

@@ -6,12 +6,13 @@ import { EnvironmentError, InvalidInputError } from '../../../src/errors.ts';
 import type { Summary } from '../../../src/output/summary.ts';
 import { batch } from '../../../src/steps/batch/batch.ts';
 import { needsBatchStep } from '../../../src/steps/batch/needed.ts';
-import { finish } from '../../../src/steps/finish/finish.ts';
+import { removeChunks } from '../../../src/steps/finish/clean-up.ts';
+import { finishInTime } from '../../../src/steps/finish/finish.ts';
 import { runSteps } from '../../../src/steps/local/run.ts';
-import type { RunRequest, StepResult } from '../../../src/steps/request.ts';
+import type { RunRequest, StepResult, WorkUnit } from '../../../src/steps/request.ts';
 import { split } from '../../../src/steps/split/split.ts';
 import { work } from '../../../src/steps/work/work.ts';
-import { readChunkList } from '../../../src/steps/work-files.ts';
+import { readUnits } from '../../../src/steps/work-files.ts';
 import type { Context } from '../../../src/worker/context.ts';
 import { meaningOf, type Settings } from '../model/settings.ts';
 import { KilledError, Process } from './process.ts';
@@ -45,7 +46,7 @@ export async function runOnLaptop(world: World, { output, request, settings: cur
   }
 }
 
-/** Follows infra/state-machine.ts: split ⟲ → batch ⟲ wait → map over chunks [ work ⟲ wait ] → finish. */
+/** Follows infra/state-machine.ts: split ⟲ → batch ⟲ wait → map over units [ work ⟲ wait ] → finish ⟲. */
 export async function runOnFleet(world: World, { output, request, settings: current }: Launch): Promise<Ending> {
   const { clock, files, random } = world;
   const invocations: Promise<unknown>[] = [];
@@ -113,17 +114,24 @@ export async function runOnFleet(world: World, { output, request, settings: curr
   if (goesOn) {
     // A child that stops ends the map three seconds later. Functions that are running then run on.
     await new Promise<void>((endMap) => {
-      const child = async (pointer: Parameters<typeof work>[2]): Promise<void> => {
-        if (isStopped || (await repeat((context, waits) => work(context, request, pointer, waits)))) return;
+      const child = async (unit: WorkUnit): Promise<void> => {
+        if (isStopped || (await repeat((context, waits) => work(context, request, unit, waits)))) return;
         await clock.sleep(3000);
         isStopped = true;
         endMap();
       };
-      const map = readChunkList(files, request).then((pointers) => pMap(pointers, child, { concurrency: workers }));
+      const map = readUnits(files, request).then((units) => pMap(units, child, { concurrency: workers }));
       invocations.push(map.catch(world.fail).finally(endMap));
     });
   }
-  const summary = await invoke((context) => finish(context, request, failure));
+  let summary: Summary | undefined;
+  while (!summary) {
+    summary = await invoke(async (context) => {
+      const ended = await finishInTime(context, request, failure);
+      if (ended?.summary.status === 'finished') await removeChunks(context, request, ended);
+      return ended?.summary;
+    });
+  }
   await Promise.all(invocations);
   const alsoTried = tried.filter(
     (other) => meaningOf(other) !== meaningOf(settings) || other.format !== settings.format,
