@@ -99,6 +99,7 @@ async function play(project: Project, commands: Command[], steps: Step[] = []): 
     const crashed = world.crashes > crashes;
     const calm = steps.length === 0;
     project.count(`${world.isFleet ? 'fleet' : 'laptop'} run: ${ending.status}`);
+    world.trace(job, 'ends as', ending.status, ending.cause ?? '', ending.summary?.notes ?? '');
     if (flag) project.count(`flag: ${flag}`);
     if (limit) project.count('flag: limit');
     const earlier = [...model.jobs, ...(job === 'follower' ? project.outputs.main.model.jobs : [])];

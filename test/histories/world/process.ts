@@ -93,24 +93,25 @@ export class Process implements Caller {
   /** The store as this process reaches it: each operation takes a moment, so processes interleave, and may go wrong. */
   #reach<Store extends object>(store: Store): Store {
     type Method = (...args: unknown[]) => unknown;
-    const operate = (name: string, apply: () => unknown): Promise<unknown> => this.#operate(name, apply);
+    const operate = this.#operate.bind(this);
     return new Proxy(store, {
       get(_, name: string) {
         const method = (store as Record<string, Method | undefined>)[name]?.bind(store);
         if (method?.constructor.name !== 'AsyncGeneratorFunction') {
-          return method && ((...args: unknown[]) => operate(name, () => method(...args)));
+          return method && ((...args: unknown[]) => operate(name, args, () => method(...args)));
         }
         return async function* (...args: unknown[]) {
-          yield* (await operate(name, () => collect(method(...args) as AsyncIterable<unknown>))) as unknown[];
+          yield* (await operate(name, args, () => collect(method(...args) as AsyncIterable<unknown>))) as unknown[];
         };
       },
     });
   }
 
-  async #operate(name: string, apply: () => unknown): Promise<unknown> {
+  async #operate(name: string, [subject]: unknown[], apply: () => unknown): Promise<unknown> {
     const world = this.#world;
     await new Promise<void>((resolve) => this.context.clock.after(world.storeLatencyMs(), resolve));
     const fault = world.nextOperation(name);
+    world.trace(this.output, name, subject, fault ?? '');
     await this.#suffer(fault, 'before');
     // The quota store finds out by itself whether a write landed, so its callers never see a lost reply.
     if (fault === 'lost reply' && name !== 'write') await apply();

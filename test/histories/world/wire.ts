@@ -21,6 +21,14 @@ export function dispatch(
     const file = (options.body as FormData | undefined)?.get?.('file');
     request.body = file instanceof Blob ? await clock.hold(file.text()) : String(options.body ?? '');
     const reply = serve(world, request);
+    world.trace(
+      caller.output,
+      request.method,
+      request.url.href,
+      request.body,
+      '→',
+      typeof reply === 'string' ? reply : reply.status,
+    );
     if (reply === 'silence') return;
     await clock.sleep(20 + 300 * random());
     if (caller.killed) return;

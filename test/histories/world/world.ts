@@ -9,6 +9,7 @@ import { MemoryLedger, MemoryQuotaStore } from './memory-stores.ts';
 import type { Process, StoreFault } from './process.ts';
 import { type CallFault, Provider } from './provider.ts';
 
+const IS_TRACED = Boolean(process.env.TRACE);
 const CHANGING_OPERATIONS = new Set('put copy remove claim reclaim record release lease write'.split(' '));
 
 /** When a function is invoked a second time with the same event. */
@@ -71,6 +72,11 @@ export class World {
     this.#scripts = [];
     Object.assign(this.provider, { outage: undefined, hasCredit: true, batchExpiresAfter: Infinity });
     return result;
+  }
+
+  /** With `TRACE=1`, prints every call, store operation and ending of a history. */
+  trace(...facts: unknown[]): void {
+    if (IS_TRACED) console.log(new Date(this.clock.now()).toISOString().slice(11, -1), ...facts);
   }
 
   nextOperation(name: string): StoreFault | undefined {
