@@ -53,9 +53,12 @@ export async function sendOnce(
     if (!slot || stop.reason) return undefined;
 
     onSend();
-    const sending = health.sending(slot.sentAt);
+    let sending = health.sending(slot.sentAt);
     const round = concurrency.sending(slot.sentAt, slot.paced);
-    const reply = await task.call(calls, parts.cutOff);
+    const reply = await task.call(calls, parts.cutOff, () => {
+      // Other calls may have overtaken this one. Their answers are no evidence that the endpoint worked after it.
+      sending = health.sending(clock.now());
+    });
     const now = clock.now();
     const latencyMs = now - slot.sentAt;
     concurrency.observe(round, reply.outcome === 'answered' ? latencyMs : undefined, now);

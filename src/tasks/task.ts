@@ -27,8 +27,11 @@ export interface Task<Content = unknown> {
   bind(columns: string[], sourceName: string): Renderer<Content>;
   /** Throws `InvalidInputError` if no call can succeed, as when the key is not set. Makes no call. */
   check(): Promise<void>;
-  /** Rejects only on a programming error. When the signal aborts, the calls in flight end as `transient`. */
-  call(calls: Call<Content>[], signal: AbortSignal): Promise<Reply>;
+  /**
+   * Rejects only on a programming error. When the signal aborts, the calls in flight end as `transient`.
+   * A task that has to wait before it sends calls `onLateSend` when it does.
+   */
+  call(calls: Call<Content>[], signal: AbortSignal, onLateSend?: () => void): Promise<Reply>;
   /** A tiny request that no row asked for, whose answer shows that the endpoint works. Only models have one. */
   controlRequest?(): Request<Content>;
   close(): Promise<void>;

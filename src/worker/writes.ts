@@ -19,7 +19,7 @@ export function neverRepeating(task: Task, ledger: Ledger, run: string): Task {
   if (!task.writes) return task;
   return {
     ...task,
-    async call(calls, signal) {
+    async call(calls, signal, onLateSend) {
       const { key, retryFailure } = calls[0] as Call & { retryFailure?: boolean };
       const markKey = `sent:${key}`;
       const mark = (by: string | null): Promise<void> =>
@@ -30,6 +30,7 @@ export function neverRepeating(task: Task, ledger: Ledger, run: string): Task {
       if (sentBy !== null && (sentBy === run || !retryFailure)) return { ...failed('unconfirmed', LOST), billed: true };
 
       await mark(run);
+      onLateSend?.();
       const reply = await task.call(calls, signal);
       const mayBeAccepted = reply.outcome === 'answered' || (reply.outcome === 'failed' && reply.billed);
       if (!mayBeAccepted) await mark(null);

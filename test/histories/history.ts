@@ -54,11 +54,17 @@ export async function playSeed(seed: number, count: Count, shrinks = true): Prom
   let failure: Failure | undefined;
   const property = fc.asyncProperty(commands, firstRun, start, async (rest, first, start) => {
     const played = await play(start, [new Command(first), ...rest], failure ? () => undefined : count);
-    if (played) failure = { seed, ...played };
-    return !played;
+    // A shorter history that breaks another promise is another fault.
+    if (!played || (failure && promiseIn(played) !== promiseIn(failure))) return true;
+    failure = { seed, ...played };
+    return false;
   });
   await fc.check(property, { seed, numRuns: 1, unbiased: true, endOnFailure: !shrinks });
   return failure;
+}
+
+function promiseIn({ problem }: Failure): string | undefined {
+  return problem.split(':')[0];
 }
 
 export function playHistory({ start, steps }: History, count: Count): Promise<Failure | undefined> {

@@ -37,6 +37,14 @@ export const REGRESSIONS: Record<string, History> = {
       ['run', { flag: 'retryFailed', mishaps: [['call fails', { at: 0, fault: '429' }]] }],
     ],
   },
+  'a write that overtook another is no evidence against it': {
+    start: { runner: 'fleet', seed: 7933, job: { kind: 'POST' }, texts: ['essay', 'poison'] },
+    steps: [
+      ['run', {}],
+      ['add a file', { name: 'b.csv', texts: ['apple', 'fig'] }],
+      ['run', { mishaps: [['credit is spent', 1]] }],
+    ],
+  },
   'credit that runs out just after an outage turns no row into an error': {
     start: {
       runner: 'fleet',
