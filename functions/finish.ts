@@ -1,20 +1,30 @@
-import { FAILED, PAUSED, runIdFor } from '../src/aws/execution.ts';
+import { FAILED, PAUSED } from '../src/aws/execution.ts';
+import { handOn } from '../src/aws/intake/hand-on.ts';
 import type { Job } from '../src/job/job.ts';
 import { resolveJob } from '../src/job/resolve.ts';
 import { runFile } from '../src/output/layout.ts';
 import type { Summary } from '../src/output/summary.ts';
-import { finish } from '../src/steps/finish/finish.ts';
-import type { RunRequest } from '../src/steps/request.ts';
+import { removeChunks } from '../src/steps/finish/clean-up.ts';
+import { finishInTime } from '../src/steps/finish/finish.ts';
 import { addRunNote } from '../src/steps/run-note.ts';
 import type { Context } from '../src/worker/context.ts';
-import { bucket, contextFor, findJob, type Invocation, jobNamed, requestFor, settings } from './shared/context.ts';
-import { startRun } from './shared/executions.ts';
+import {
+  bucket,
+  contextFor,
+  findJob,
+  type Invocation,
+  jobNamed,
+  requestFor,
+  settings,
+  stores,
+} from './shared/context.ts';
+import { cloudOf } from './shared/executions.ts';
 import { logMetrics } from './shared/log.ts';
-import type { Failure, State } from './shared/state.ts';
+import type { Failure, State, StateEvent } from './shared/state.ts';
 
-interface FinishEvent {
-  state: State;
-  stateMachineArn: string;
+interface FinishEvent extends StateEvent {
+  /** Absent in an execution that rowcall 0.1.0 began, whose definition invokes this step only once. */
+  mayRepeat?: true;
 }
 
 /** The execution's output. With a `failure`, the execution fails instead. */
@@ -23,7 +33,7 @@ type Outcome = Pick<Summary, 'status' | 'rows' | 'ok' | 'error' | 'skipped'> & {
 /** Step Functions takes a cause of up to 32,768. */
 const MAX_CAUSE_CHARACTERS = 8000;
 
-export async function handler(event: FinishEvent, invocation: Invocation): Promise<Outcome> {
+export async function handler(event: FinishEvent, invocation: Invocation): Promise<Outcome | State> {
   const { execution } = event.state;
   const request = requestFor(execution);
   const context = contextFor(jobOrStandIn(execution.job), invocation, execution.run);
@@ -33,13 +43,18 @@ export async function handler(event: FinishEvent, invocation: Invocation): Promi
   // The summary will say only "interrupted", while a batch may still be running and billed.
   if (failedToCancel) await addRunNote(context, request, failure);
 
-  const summary = await finish(context, request, failure);
+  const ended = await finishInTime(event.mayRepeat ? context : { ...context, deadline: undefined }, request, failure);
+  if (!ended) return { ...event.state, status: 'more' };
+  const { summary } = ended;
   const { status, rows, ok, error, skipped, cause = failure } = summary;
-  if (status === 'finished' && rows > 0) await startFollowers(event.stateMachineArn, execution.job, request);
+  const followers = settings.jobs.filter(({ follows }) => follows === execution.job).map(({ job }) => job.name);
+  const cloud = cloudOf(event.stateMachineArn, { ...stores, bucket });
+  await handOn(cloud, execution, ended, { followers, format: context.job.format });
   if (settings.athenaDatabase && ok + error + skipped > 0) {
     const { updateAthenaTable } = await import('./athena.ts');
     await updateAthenaTable(context, request.out, settings.athenaDatabase);
   }
+  if (status === 'finished') await removeChunks(context, request, ended);
   logSummary(summary);
 
   const outcome = { status, rows, ok, error, skipped, summary: runFile(request.out, summary.run, 'summary.json') };
@@ -65,13 +80,6 @@ async function causeOf({ failure, stopKey }: State, { objects }: Context): Promi
     return `${name}: ${JSON.parse(Cause).errorMessage ?? Cause}`;
   } catch {
     return `${name}: ${Cause}`;
-  }
-}
-
-/** A follower reads the whole output, and does only the parts that it has not seen. */
-async function startFollowers(stateMachineArn: string, leader: string, { id, out }: RunRequest): Promise<void> {
-  for (const { job } of settings.jobs.filter(({ follows }) => follows === leader)) {
-    await startRun(stateMachineArn, { job: job.name, run: runIdFor(job.name, id), inputs: [`${out}/`] });
   }
 }
 

@@ -1,10 +1,13 @@
 import { HeadObjectCommand, type HeadObjectOutput } from '@aws-sdk/client-s3';
-import { runIdFor, wasSubmitted } from '../src/aws/execution.ts';
+import { wasSubmitted } from '../src/aws/execution.ts';
+import { admit, uploadOf } from '../src/aws/intake/admit.ts';
 import { isIgnored } from '../src/input/discover.ts';
+import { DynamoQuotaStore } from '../src/stores/aws/dynamodb-quota-store.ts';
 import { httpStatusOf, withRetries } from '../src/stores/aws/requests.ts';
+import { S3Store } from '../src/stores/aws/s3.ts';
 import { createS3Client } from '../src/stores/aws/s3-client.ts';
 import { variable } from './shared/environment.ts';
-import { startRun } from './shared/executions.ts';
+import { cloudOf } from './shared/executions.ts';
 import { log } from './shared/log.ts';
 
 interface ObjectCreated {
@@ -16,8 +19,10 @@ const NO_JOB = '_no-job';
 
 const s3 = createS3Client();
 const bucket = variable('ROWCALL_BUCKET');
+const quota = new DynamoQuotaStore({ table: variable('ROWCALL_TABLE') });
+const cloud = cloudOf(variable('ROWCALL_STATE_MACHINE'), { bucket, objects: new S3Store(), quota });
 
-/** Starts one run for each upload, however often its event is delivered. */
+/** Gets each upload into one run, however often its event is delivered. */
 export async function handler({ detail: { object } }: ObjectCreated): Promise<void> {
   for (const key of spellingsOf(object.key)) {
     const head = await headOf(key, object['version-id']);
@@ -25,8 +30,10 @@ export async function handler({ detail: { object } }: ObjectCreated): Promise<vo
     const names = key.split('/').slice(1);
     if (isIgnored(names) || wasSubmitted(key, head.Metadata)) return;
     const job = (names.length > 1 && names[0]) || NO_JOB;
-    const run = runIdFor(job, key, head.VersionId ?? head.ETag ?? '');
-    return startRun(variable('ROWCALL_STATE_MACHINE'), { job, run, inputs: [`s3://${bucket}/${key}`] });
+    const upload = uploadOf(bucket, job, key, head.VersionId ?? head.ETag ?? '', head.ContentLength ?? 0);
+    const outcome = await admit(cloud, job, upload, head.LastModified?.getTime() ?? 0);
+    if (outcome !== 'started') log('INFO', outcome, { job, run: upload.id });
+    return;
   }
   log('WARN', `The upload ${object.key} was gone before it could start a run.`, { job: NO_JOB });
 }

@@ -50,6 +50,7 @@ interface FunctionsProps extends RowcallProps {
 /** The Lambda functions, each with a role of its own. None reserves concurrency, which a new account cannot spare. */
 export class Functions extends Construct {
   readonly start: LambdaFunction;
+  readonly gather: LambdaFunction;
   readonly split: LambdaFunction;
   readonly batch: LambdaFunction;
   readonly work: LambdaFunction;
@@ -65,6 +66,7 @@ export class Functions extends Construct {
 
     const timeout = props.workerTimeout ?? MAX_TIMEOUT;
     this.start = this.create('Start', 'start', { memorySize: 256, timeout: Duration.minutes(1), deadLetterQueue });
+    this.gather = this.create('Gather', 'gather', { memorySize: 1024, timeout: Duration.minutes(5) });
     this.split = this.createStep('Split', 'split');
     this.batch = this.createCaller('Batch', 'batch', {
       memorySize: Math.max(props.memorySize ?? 0, DEFAULT_MEMORY_MB),
@@ -76,6 +78,15 @@ export class Functions extends Construct {
     // With this permission a missing version is a 404 and not a 403. `start` meets one when it tries a wrong spelling
     // of a key.
     grant(this.start, ['s3:ListBucketVersions'], [bucket.bucketArn]);
+    for (const intake of [this.start, this.gather]) {
+      props.table.grant(intake, 'dynamodb:GetItem', 'dynamodb:UpdateItem');
+      grantFolders(intake, bucket, WRITE, `${FOLDERS.work}/*/waiting`, `${FOLDERS.output}/*/_rowcall/uploads`);
+    }
+    grant(
+      this.gather,
+      [...READ, 's3:PutObject'],
+      [bucket.arnForObjects(`${FOLDERS.output}/*/_rowcall/runs/*/inputs.json`)],
+    );
     grantFolders(this.split, bucket, READ, FOLDERS.input);
     for (const readable of props.readableBuckets ?? []) {
       grant(this.split, ['s3:ListBucket'], [readable.bucketArn]);

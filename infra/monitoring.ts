@@ -78,7 +78,7 @@ export class Monitoring extends Construct {
 
     const graph = (title: string, left: IMetric[], right: IMetric[] = []): GraphWidget =>
       new GraphWidget({ title, left, right, width: 8 });
-    const { start, split, batch, work, finish } = functions;
+    const { start, gather, split, batch, work, finish } = functions;
     new Dashboard(this, 'Dashboard', {
       widgets: [
         [new AlarmStatusWidget({ alarms, width: 24, height: 2 })],
@@ -104,7 +104,7 @@ export class Monitoring extends Construct {
           new LogQueryWidget({
             title: 'Warnings',
             width: 24,
-            logGroupNames: [start, split, batch, work, finish].map(({ logGroup }) => logGroup.logGroupName),
+            logGroupNames: [start, gather, split, batch, work, finish].map(({ logGroup }) => logGroup.logGroupName),
             queryLines: ['filter level = "WARN"', 'fields @timestamp, job, run, message', 'sort @timestamp desc'],
           }),
         ],

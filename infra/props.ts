@@ -22,7 +22,7 @@ export interface RowcallProps {
    */
   readonly maxWorkers?: number;
   /**
-   * Of each function but the one that starts runs, in MB. 1,769 is one full core, and the least that batches get.
+   * Of each function but the two that start runs, in MB. 1,769 is one full core, and the least that batches get.
    * @default 1769
    */
   readonly memorySize?: number;
@@ -60,7 +60,7 @@ export interface RowcallProps {
 export interface RowcallJob {
   /** The path of a job file, or its keys. */
   readonly job: string | JobDefinition;
-  /** The name of another job. Whenever a run of that one finishes, this one runs on its output. */
+  /** The name of another job. Whenever a run of that one finishes, this one runs on the rows that it wrote. */
   readonly follows?: string;
   /** Also deploys the job as a Redshift function, whose arguments are `columns`: by default the job's placeholders. */
   readonly redshift?: boolean | { readonly columns: string[] };

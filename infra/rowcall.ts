@@ -72,11 +72,10 @@ export class Rowcall extends Construct {
 
     this.stateMachine = createStateMachine(this, functions, bucket);
     this.startOnUpload(functions, deadLetterQueue);
-    if (deployed.some(({ follows }) => follows)) {
-      // In the role's own policy this would be a cycle, since the state machine depends on the function.
-      const policy = new Policy(this, 'StartFollowers', { roles: [functions.finish.role as IRole] });
-      this.stateMachine.grantStartExecution(policy);
-    }
+    // In the roles' own policies this would be a cycle, since the state machine depends on the functions. The id is
+    // that of deployed stacks, in which only followers were started this way.
+    const roles = [functions.finish, functions.gather].map(({ role }) => role as IRole);
+    this.grantRuns(new Policy(this, 'StartFollowers', { roles }));
 
     if (athenaDatabase !== undefined) createAthenaDatabase(this, athenaDatabase, deployed, functions.finish);
     this.redshiftRole = createRedshiftFunctions(this, deployed, functions, bucket);
@@ -91,6 +90,15 @@ export class Rowcall extends Construct {
     this.addOutputs(jobs.map(({ name }) => name));
   }
 
+  private grantRuns(grantee: Policy | Functions['start']): void {
+    this.stateMachine.grantStartExecution(grantee);
+    this.stateMachine.grantExecution(grantee, 'states:DescribeExecution');
+    Validations.of(grantee).acknowledge({
+      id: 'AwsSolutions-IAM5',
+      reason: "The wildcard is the state machine's executions.",
+    });
+  }
+
   private createDeadLetterQueue(): Queue {
     const queue = new Queue(this, 'DeadLetterQueue', {
       encryption: QueueEncryption.SQS_MANAGED,
@@ -102,12 +110,12 @@ export class Rowcall extends Construct {
   }
 
   /**
-   * Starts a run for each upload, through a function. Naming the execution after the upload is what stops a repeated
-   * event from starting a second run, and EventBridge cannot name one.
+   * Hands each upload to a function, which starts a run or leaves the upload to be gathered. EventBridge alone would
+   * start a run for every event, repeated ones included.
    */
   private startOnUpload({ start }: Functions, deadLetterQueue: Queue): void {
     start.addEnvironment('ROWCALL_STATE_MACHINE', this.stateMachine.stateMachineArn);
-    this.stateMachine.grantStartExecution(start);
+    this.grantRuns(start);
     new Rule(this, 'Uploads', {
       eventPattern: {
         source: ['aws.s3'],

@@ -9,15 +9,15 @@ import type { State } from '../functions/shared/state.ts';
 import { FOLDERS } from '../src/aws/deployment.ts';
 import { FAILED } from '../src/aws/execution.ts';
 import { type Functions, MAX_TIMEOUT } from './functions.ts';
+import { MAP_RESULTS_FOLDER } from './storage.ts';
 
 const { Condition, JsonPath } = sfn;
 
 const FAILURE = { resultPath: '$.failure' };
-const MAP_RESULTS = `${FOLDERS.work}/_map-results`;
 
 /**
  * ```
- * split ⟲ → batch ⟲ wait → map over chunks [ work ⟲ wait ] → finish → succeed, or fail with the cause
+ * gather ⟲ wait → split ⟲ → batch ⟲ wait → map over units [ work ⟲ wait ] → finish ⟲ → succeed, or fail with the cause
  * ```
  * Every path leads to `finish`, so that every run leaves a summary. The states pass `functions/shared/state.ts` along.
  */
@@ -26,13 +26,16 @@ export function createStateMachine(parent: Construct, functions: Functions, buck
   // Without this flag CDK drops the map's result writer and says nothing. Set here, it needs nothing of the user's app.
   scope.node.setContext('@aws-cdk/aws-stepfunctions:useDistributedMapResultWriterV2', true);
 
-  const finish = invoke(scope, 'Finish', functions.finish, {
-    state: JsonPath.entirePayload,
-    stateMachineArn: JsonPath.stateMachineId,
-  });
+  const withArn = { state: JsonPath.entirePayload, stateMachineArn: JsonPath.stateMachineId };
+  const finish = invoke(scope, 'Finish', functions.finish, { ...withArn, mayRepeat: true });
   const fail = new sfn.Fail(scope, 'Fail', { errorPath: '$.failure.Error', causePath: '$.failure.Cause' });
   const succeed = new sfn.Succeed(scope, 'Succeed');
-  finish.next(new sfn.Choice(scope, 'Finished?').when(Condition.isPresent('$.failure'), fail).otherwise(succeed));
+  finish.next(
+    new sfn.Choice(scope, 'Finished?')
+      .when(statusIs('more'), finish)
+      .when(Condition.isPresent('$.failure'), fail)
+      .otherwise(succeed),
+  );
 
   const map = mapOverChunks(scope, functions.work, bucket).addCatch(finish, FAILURE);
   map.next(finish);
@@ -43,6 +46,9 @@ export function createStateMachine(parent: Construct, functions: Functions, buck
   const split = invoke(scope, 'Split', functions.split).addCatch(finish, FAILURE);
   split.next(repeat(scope, split).when(statusIs('batch'), batch).when(statusIs('done'), map).otherwise(finish));
 
+  const gather = invoke(scope, 'Gather', functions.gather, withArn).addCatch(finish, FAILURE);
+  gather.next(repeat(scope, gather).when(statusIs('done'), split).otherwise(finish));
+
   const begin = new sfn.Pass(scope, 'Begin', {
     parameters: {
       execution: JsonPath.entirePayload,
@@ -51,7 +57,12 @@ export function createStateMachine(parent: Construct, functions: Functions, buck
       waits: 0,
     } satisfies Partial<Record<keyof State, unknown>>,
   });
-  begin.next(new sfn.Choice(scope, 'Cancel?').when(Condition.isPresent('$.execution.cancel'), batch).otherwise(split));
+  begin.next(
+    new sfn.Choice(scope, 'Cancel?')
+      .when(Condition.isPresent('$.execution.cancel'), batch)
+      .when(Condition.isPresent('$.execution.gathered'), gather)
+      .otherwise(split),
+  );
 
   const stateMachine = new sfn.StateMachine(parent, 'StateMachine', {
     definitionBody: sfn.DefinitionBody.fromChainable(begin),
@@ -94,7 +105,7 @@ function mapOverChunks(scope: Construct, worker: IFunction, bucket: IBucket): sf
   };
   const itemReader = new sfn.S3JsonItemReader({ bucket, key: JsonPath.stringAt('$.chunkListKey') });
   itemReader.providePolicyStatements = onWorkFiles('s3:GetObject');
-  const resultWriterV2 = new sfn.ResultWriterV2({ bucket, prefix: MAP_RESULTS });
+  const resultWriterV2 = new sfn.ResultWriterV2({ bucket, prefix: MAP_RESULTS_FOLDER });
   resultWriterV2.providePolicyStatements = onWorkFiles(
     's3:PutObject',
     's3:ListMultipartUploadParts',

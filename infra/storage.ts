@@ -3,10 +3,19 @@ import { AttributeType, BillingMode, Table, type WarmThroughput } from 'aws-cdk-
 import { BlockPublicAccess, Bucket, BucketEncryption, type CfnBucket } from 'aws-cdk-lib/aws-s3';
 import { Secret } from 'aws-cdk-lib/aws-secretsmanager';
 import type { Construct } from 'constructs';
+import { BATCH_FOLDER } from '../functions/shared/settings.ts';
 import { FOLDERS } from '../src/aws/deployment.ts';
+import { WORK_FILE_REUSE_DAYS } from '../src/steps/work-files.ts';
 
-/** Longer than any provider keeps a batch, and time enough to resume a paused run. */
-const WORK_FILE_DAYS = 30;
+export const MAP_RESULTS_FOLDER = `${FOLDERS.work}/_map-results`;
+
+/**
+ * A run removes its chunks when it finishes, so this is for those of a run that nobody resumes. It must outlast any
+ * run: an execution may take a year, and may begin with the chunks of an earlier one.
+ */
+const WORK_FILE_DAYS = 370 + WORK_FILE_REUSE_DAYS;
+/** Longer than any provider keeps a batch. */
+const BATCH_FILE_DAYS = 30;
 
 export function createBucket(scope: Construct, ledgerTtlDays: number | undefined): Bucket {
   const bucket = new Bucket(scope, 'Bucket', {
@@ -27,6 +36,11 @@ export function createBucket(scope: Construct, ledgerTtlDays: number | undefined
         expiration: Duration.days(WORK_FILE_DAYS),
         noncurrentVersionExpiration: Duration.days(1),
       },
+      // Of two rules that apply, S3 follows the one that expires sooner.
+      ...[BATCH_FOLDER, MAP_RESULTS_FOLDER].map((folder) => ({
+        prefix: `${folder}/`,
+        expiration: Duration.days(BATCH_FILE_DAYS),
+      })),
     ],
   });
   if (ledgerTtlDays) {

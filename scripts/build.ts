@@ -4,7 +4,7 @@ import { bundle } from './bundle.ts';
 import { writeDeclarations } from './declarations.ts';
 import { writeLicences } from './licences.ts';
 
-const HANDLERS = ['start', 'split', 'batch', 'work', 'finish', 'redshift'];
+const HANDLERS = ['start', 'gather', 'split', 'batch', 'work', 'finish', 'redshift'];
 
 await rm('dist', { recursive: true, force: true });
 

@@ -22,7 +22,7 @@ export const settings: Settings = JSON.parse(readFileSync(join(import.meta.dirna
 export const bucket = variable('ROWCALL_BUCKET');
 
 // Opened once, so that a warm function keeps its connections.
-const stores = openAwsStores({
+export const stores = openAwsStores({
   table: variable('ROWCALL_TABLE'),
   overflow: `s3://${bucket}/${FOLDERS.ledger}`,
   ledgerTtlDays: settings.ledgerTtlDays,

@@ -1,21 +1,46 @@
-import { ExecutionAlreadyExists, SFNClient, StartExecutionCommand } from '@aws-sdk/client-sfn';
-import type { ExecutionInput } from '../../src/aws/execution.ts';
+import {
+  DescribeExecutionCommand,
+  ExecutionAlreadyExists,
+  ExecutionDoesNotExist,
+  SFNClient,
+  StartExecutionCommand,
+} from '@aws-sdk/client-sfn';
+import { executionArn } from '../../src/aws/execution.ts';
+import type { Cloud } from '../../src/aws/intake/cloud.ts';
+import { systemClock } from '../../src/clock.ts';
 import { clientSettings } from '../../src/stores/aws/client.ts';
 import { withRetries } from '../../src/stores/aws/requests.ts';
 import { log } from './log.ts';
 
 const client = new SFNClient(clientSettings());
 
-/** Starts a run, unless one with its id has been started before. */
-export function startRun(stateMachineArn: string, input: ExecutionInput): Promise<void> {
-  const { job, run } = input;
-  return withRetries(`start the run ${run}`, async () => {
-    try {
-      await client.send(new StartExecutionCommand({ stateMachineArn, name: run, input: JSON.stringify(input) }));
-      log('INFO', 'started', { job, run });
-    } catch (error) {
-      if (!(error instanceof ExecutionAlreadyExists)) throw error;
-      log('INFO', 'already started', { job, run });
-    }
-  });
+/** Adds the state machine to a function's stores. */
+export function cloudOf(stateMachineArn: string, stores: Pick<Cloud, 'bucket' | 'objects' | 'quota'>): Cloud {
+  return {
+    ...stores,
+    clock: systemClock,
+    random: Math.random,
+    start: (input) =>
+      withRetries(`start the run ${input.run}`, async () => {
+        const { job, run } = input;
+        try {
+          await client.send(new StartExecutionCommand({ stateMachineArn, name: run, input: JSON.stringify(input) }));
+          log('INFO', 'started', { job, run });
+          return true;
+        } catch (error) {
+          if (!(error instanceof ExecutionAlreadyExists)) throw error;
+          return false;
+        }
+      }),
+    isRunning: (name) =>
+      withRetries(`look up ${name}`, async () => {
+        try {
+          const command = new DescribeExecutionCommand({ executionArn: executionArn(stateMachineArn, name) });
+          return (await client.send(command)).status === 'RUNNING';
+        } catch (error) {
+          if (!(error instanceof ExecutionDoesNotExist)) throw error;
+          return false;
+        }
+      }),
+  };
 }

@@ -33,7 +33,7 @@ export interface Variables {
   ROWCALL_JOB?: string;
 }
 
-/** Where Bedrock reads and writes batch files. It is inside the work folder, and so expires with it. */
+/** Where Bedrock reads and writes batch files. They expire after 30 days. */
 export const BATCH_FOLDER = 'work/_batches';
 
 /** Redshift's longest text. */

@@ -18,6 +18,12 @@ export interface State {
   failure?: Failure;
 }
 
+/** For the steps that start other runs. In their environment the ARN would make the template circular. */
+export interface StateEvent {
+  state: State;
+  stateMachineArn: string;
+}
+
 export interface Failure {
   Error: string;
   Cause?: string;

@@ -7,6 +7,8 @@ export interface ExecutionInput {
   job: string;
   run: string;
   inputs: string[];
+  /** The run's inputs are not `inputs`, but the arrivals that it gathers in its first step. */
+  gathered?: true;
   limit?: number;
   retryFailed?: boolean;
   overwrite?: boolean;
@@ -41,11 +43,26 @@ export function executionName(run: string, number = 1): string {
   return number === 1 ? run : `${run}_${number}`;
 }
 
+export function executionArn(stateMachineArn: string, name: string): string {
+  return `${stateMachineArn.replace(':stateMachine:', ':execution:')}:${name}`;
+}
+
+export function foldersOf(bucket: string, job: string): Pick<RunRequest, 'out' | 'work'> {
+  return { out: `s3://${bucket}/${FOLDERS.output}/${job}`, work: `s3://${bucket}/${FOLDERS.work}/${job}` };
+}
+
 export function requestOf(bucket: string, input: ExecutionInput): RunRequest {
   const { job, run, attempt, inputs, limit, retryFailed, overwrite } = input;
-  const out = `s3://${bucket}/${FOLDERS.output}/${job}`;
-  const work = `s3://${bucket}/${FOLDERS.work}/${job}`;
-  return { id: executionName(run, attempt), inputs, out, work, limit, retryFailed, overwrite };
+  const gathered = input.gathered && run;
+  return {
+    id: executionName(run, attempt),
+    inputs,
+    ...foldersOf(bucket, job),
+    gathered,
+    limit,
+    retryFailed,
+    overwrite,
+  };
 }
 
 /**

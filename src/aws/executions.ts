@@ -9,7 +9,7 @@ import {
 import { InvalidInputError } from '../errors.ts';
 import { clientSettings } from '../stores/aws/client.ts';
 import { withRetries } from '../stores/aws/requests.ts';
-import { type ExecutionInput, executionName } from './execution.ts';
+import { type ExecutionInput, executionArn, executionName } from './execution.ts';
 
 export interface Execution {
   /** Among the run's executions, from 1. */
@@ -89,7 +89,7 @@ export class Executions {
   }
 
   #arnOf(run: string, number: number): string {
-    return `${this.#stateMachineArn.replace(':stateMachine:', ':execution:')}:${executionName(run, number)}`;
+    return executionArn(this.#stateMachineArn, executionName(run, number));
   }
 }
 

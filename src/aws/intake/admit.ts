@@ -1,0 +1,84 @@
+import { randomUUID } from 'node:crypto';
+import { type Arrival, arrivalsFile, type RunArrivals } from '../../steps/arrivals.ts';
+import { type Versioned, writeDocument } from '../../stores/documents.ts';
+import { joinUri } from '../../stores/uri.ts';
+import { foldersOf, runIdFor } from '../execution.ts';
+import { type Cloud, traceFile, waitingFolder, writeTrace } from './cloud.ts';
+import { markOpen, msUntilTurn, type OpenRuns, QUIET_MS, updateOpenRuns } from './open-runs.ts';
+
+export interface Waiting extends Versioned {
+  arrival: Arrival;
+}
+
+const LARGE_UPLOAD_BYTES = 1024 * 1024;
+
+/** `version` is the object's version id. */
+export function uploadOf(bucket: string, job: string, key: string, version: string, bytes: number): Arrival {
+  const kind = bytes > LARGE_UPLOAD_BYTES ? 'large upload' : 'upload';
+  return { id: runIdFor(job, key, version), kind, uri: `s3://${bucket}/${key}` };
+}
+
+/**
+ * Gives an arrival a run of its own if it is the job's turn to start one, and otherwise leaves it for the next run to
+ * gather. Repeating it starts nothing more. `at` is when it came, and must be the same each time.
+ */
+export async function admit(
+  cloud: Cloud,
+  job: string,
+  arrival: Arrival,
+  at: number,
+): Promise<'started' | 'already started' | 'waiting'> {
+  const { objects, bucket, clock } = cloud;
+  const { id } = arrival;
+  if (await objects.stat(traceFile(bucket, job, id))) return 'already started';
+
+  const { open } = await updateOpenRuns(cloud, job, (runs) => {
+    if (!runs.gatherer && msUntilTurn(runs, clock.now()) === 0) markOpen(runs, id, clock.now());
+  });
+  if (Object.hasOwn(open, id)) {
+    const isNew = await (arrival.kind === 'results'
+      ? startWith(cloud, job, id, [arrival])
+      : startAlone(cloud, job, arrival));
+    return isNew ? 'started' : 'already started';
+  }
+
+  // Named so that a listing has the oldest first.
+  const file = joinUri(waitingFolder(bucket, job), `${String(at).padStart(14, '0')}-${id}.json`);
+  await writeDocument<Waiting>(objects, file, { format: 1, arrival });
+  await ensureGatherer(cloud, job, id);
+  return 'waiting';
+}
+
+export async function startAlone(cloud: Cloud, job: string, upload: Arrival): Promise<boolean> {
+  const execution = { job, run: upload.id, inputs: [upload.uri] };
+  const isNew = await cloud.start(execution);
+  await writeTrace(cloud, execution, upload);
+  return isNew;
+}
+
+/** Starts a run whose arrivals are settled already. */
+export async function startWith(cloud: Cloud, job: string, run: string, arrivals: Arrival[]): Promise<boolean> {
+  const file = arrivalsFile(foldersOf(cloud.bucket, job).out, run);
+  await writeDocument<RunArrivals>(cloud.objects, file, { format: 1, arrivals, waitedIn: [] });
+  return cloud.start({ job, run, inputs: [], gathered: true });
+}
+
+/**
+ * Sees to it that a run will gather what is waiting. No arrival is missed, because one is stored before this reads the
+ * note, and a gatherer leaves the note before it looks for more. `caller` is the same if this is repeated after a crash.
+ */
+export async function ensureGatherer(cloud: Cloud, job: string, caller: string): Promise<void> {
+  const execution = runIdFor(job, randomUUID());
+  const appointUnless = async (ended?: string): Promise<NonNullable<OpenRuns['gatherer']>> => {
+    const { gatherer } = await updateOpenRuns(cloud, job, (runs) => {
+      if (runs.gatherer && runs.gatherer.execution !== ended) return;
+      runs.gatherer = { execution, seenAt: cloud.clock.now(), startedFor: caller };
+    });
+    return gatherer as NonNullable<OpenRuns['gatherer']>;
+  };
+
+  let gatherer = await appointUnless();
+  const isQuiet = cloud.clock.now() - gatherer.seenAt > QUIET_MS;
+  if (isQuiet && !(await cloud.isRunning(gatherer.execution))) gatherer = await appointUnless(gatherer.execution);
+  if (gatherer.startedFor === caller) await cloud.start({ job, run: gatherer.execution, inputs: [], gathered: true });
+}

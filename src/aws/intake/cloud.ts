@@ -1,0 +1,40 @@
+import { metadataFolder } from '../../output/layout.ts';
+import type { Arrival } from '../../steps/arrivals.ts';
+import type { Versioned } from '../../stores/documents.ts';
+import type { QuotaContext } from '../../stores/notes.ts';
+import type { ObjectStore, PutCondition } from '../../stores/object-store.ts';
+import { joinUri } from '../../stores/uri.ts';
+import { type ExecutionInput, foldersOf } from '../execution.ts';
+
+/** What it takes to turn arrivals into runs. */
+export interface Cloud extends QuotaContext {
+  bucket: string;
+  objects: ObjectStore;
+  /** Starts a run. False if one with its id has been started before. */
+  start(input: ExecutionInput): Promise<boolean>;
+  isRunning(execution: string): Promise<boolean>;
+}
+
+/** Says which run took an arrival. */
+export interface Trace extends Versioned {
+  uri: string;
+  run: string;
+}
+
+export function traceFile(bucket: string, job: string, id: string): string {
+  return metadataFolder(foldersOf(bucket, job).out, 'uploads', `${id}.json`);
+}
+
+export async function writeTrace(
+  { objects, bucket }: Cloud,
+  { job, run }: Pick<ExecutionInput, 'job' | 'run'>,
+  { id, uri }: Arrival,
+  condition?: PutCondition,
+): Promise<void> {
+  await objects.put(traceFile(bucket, job, id), JSON.stringify({ format: 1, uri, run } satisfies Trace), condition);
+}
+
+/** Holds a file for each arrival that no run has taken yet. */
+export function waitingFolder(bucket: string, job: string): string {
+  return joinUri(foldersOf(bucket, job).work, 'waiting');
+}

@@ -1,0 +1,85 @@
+import pMap from 'p-map';
+import { partFile, sourceName } from '../../output/layout.ts';
+import { type Arrival, readArrivals, setCaughtUp } from '../../steps/arrivals.ts';
+import type { EndedRun } from '../../steps/finish/finish.ts';
+import { type PlannedSources, partsOf } from '../../steps/work-files.ts';
+import { type ExecutionInput, foldersOf, requestOf, runIdFor } from '../execution.ts';
+import { admit, startAlone, startWith } from './admit.ts';
+import type { Cloud } from './cloud.ts';
+import { gatherRest } from './gather.ts';
+import { QUIET_MS, updateOpenRuns } from './open-runs.ts';
+
+export interface Leader {
+  /** The jobs that follow the run's job. */
+  followers: string[];
+  format: 'parquet' | 'delta';
+}
+
+/** Starts the runs that follow from one that has ended, and gives up its place among the open ones. Repeating it is harmless. */
+export async function handOn(cloud: Cloud, execution: ExecutionInput, ended: EndedRun, leader: Leader): Promise<void> {
+  const { job, gathered, cancel } = execution;
+  const { id, out } = requestOf(cloud.bucket, execution);
+  if (ended.summary.status !== 'finished') await setCaughtUp(cloud, out, undefined);
+  if (gathered && !cancel) await rerunUploads(cloud, execution, ended);
+  for (const follower of leader.followers) await tellFollower(cloud, execution, ended, follower, leader.format);
+
+  const { gatherer } = await updateOpenRuns(cloud, job, (runs) => {
+    delete runs.open[id];
+    // It failed or was cancelled before it had gathered. A successor started from here could fail in a loop, so that is
+    // left to the next upload or the next run that ends, which will find this one quiet.
+    if (runs.gatherer?.execution === id) runs.gatherer.seenAt = 0;
+  });
+  const mayHaveEnded = gatherer && gatherer.execution !== id && cloud.clock.now() - gatherer.seenAt > QUIET_MS;
+  if (mayHaveEnded) await gatherRest(cloud, job, id);
+}
+
+/** Keeps a bad file from holding up the uploads that were gathered with it. */
+async function rerunUploads(
+  cloud: Cloud,
+  execution: ExecutionInput,
+  { summary, planned, totals }: EndedRun,
+): Promise<void> {
+  const { job } = execution;
+  const request = requestOf(cloud.bucket, execution);
+  const setAside = new Set(planned?.setAside);
+  const hasTooManyErrors = summary.status === 'paused' && summary.cause?.includes('maxErrorRate');
+  if (!planned || (setAside.size === 0 && !hasTooManyErrors)) return;
+  const uploads = (await readArrivals(cloud.objects, request)).filter(({ kind }) => kind !== 'results');
+
+  const bad = uploads.filter(({ uri }) => setAside.has(uri));
+  await pMap(bad, (upload) => startAlone(cloud, job, upload), { concurrency: 4 });
+
+  // The files whose rows fail stay with the paused run, and the other unfinished ones go on in a new one.
+  const failing = new Set(totals.failing);
+  const heldUp = new Set(totals.unfinished.flatMap((at) => (failing.has(at) ? [] : planned.sources[at]?.source)));
+  const others = uploads.filter(({ uri }) => heldUp.has(sourceName(request.out, uri)));
+  if (hasTooManyErrors && others.length > 0 && others.length < uploads.length) {
+    await startWith(cloud, job, runIdFor(job, 'rest', request.id), others);
+  }
+}
+
+async function tellFollower(
+  cloud: Cloud,
+  execution: ExecutionInput,
+  { summary, planned }: EndedRun,
+  follower: string,
+  format: Leader['format'],
+): Promise<void> {
+  if (!planned) return;
+  if (summary.status !== 'finished') return setCaughtUp(cloud, foldersOf(cloud.bucket, follower).out, undefined);
+  const { id, out } = requestOf(cloud.bucket, execution);
+  // Only its log says which parts a Delta table has.
+  const changes = planned.isSelfContained && format === 'parquet' ? changedParts(out, planned) : undefined;
+  if (summary.rows === 0 && !changes?.removed.length) return;
+  const arrival: Arrival = { id: runIdFor(follower, id), kind: 'results', uri: `${out}/`, changes };
+  await admit(cloud, follower, arrival, Date.parse(summary.started_at));
+}
+
+function changedParts(out: string, { sources }: PlannedSources): Arrival['changes'] {
+  const urisOf = (source: string, { version, chunks = 0 }: { version: string; chunks?: number }): string[] =>
+    partsOf({ source, version }, chunks).map((part) => partFile(out, part));
+  return {
+    added: sources.flatMap((planned) => urisOf(planned.source, planned)),
+    removed: sources.flatMap(({ source, replaces }) => (replaces ? urisOf(source, replaces) : [])),
+  };
+}
