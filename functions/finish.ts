@@ -1,11 +1,9 @@
 import { FAILED, PAUSED } from '../src/aws/execution.ts';
-import { handOn } from '../src/aws/intake/hand-on.ts';
+import { endRun } from '../src/aws/intake/end-run.ts';
 import type { Job } from '../src/job/job.ts';
 import { resolveJob } from '../src/job/resolve.ts';
 import { runFile } from '../src/output/layout.ts';
 import type { Summary } from '../src/output/summary.ts';
-import { removeChunks } from '../src/steps/finish/clean-up.ts';
-import { finishInTime } from '../src/steps/finish/finish.ts';
 import { addRunNote } from '../src/steps/run-note.ts';
 import type { Context } from '../src/worker/context.ts';
 import {
@@ -43,18 +41,16 @@ export async function handler(event: FinishEvent, invocation: Invocation): Promi
   // The summary will say only "interrupted", while a batch may still be running and billed.
   if (failedToCancel) await addRunNote(context, request, failure);
 
-  const ended = await finishInTime(event.mayRepeat ? context : { ...context, deadline: undefined }, request, failure);
-  if (!ended) return { ...event.state, status: 'more' };
-  const { summary } = ended;
-  const { status, rows, ok, error, skipped, cause = failure } = summary;
   const followers = settings.jobs.filter(({ follows }) => follows === execution.job).map(({ job }) => job.name);
   const cloud = cloudOf(event.stateMachineArn, { ...stores, bucket });
-  await handOn(cloud, execution, ended, { followers, format: context.job.format });
+  const deadline = event.mayRepeat && context.deadline;
+  const summary = await endRun(cloud, { ...context, deadline }, execution, { failure, followers });
+  if (!summary) return { ...event.state, status: 'more' };
+  const { status, rows, ok, error, skipped, cause = failure } = summary;
   if (settings.athenaDatabase && ok + error + skipped > 0) {
     const { updateAthenaTable } = await import('./athena.ts');
-    await updateAthenaTable(context, request.out, settings.athenaDatabase);
+    await updateAthenaTable(context, request.out, settings.athenaDatabase, summary.run);
   }
-  if (status === 'finished') await removeChunks(context, request, ended);
   logSummary(summary);
 
   const outcome = { status, rows, ok, error, skipped, summary: runFile(request.out, summary.run, 'summary.json') };

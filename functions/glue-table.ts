@@ -6,6 +6,11 @@ import { sqlName } from './shared/settings.ts';
 
 const HIVE_PARQUET = 'org.apache.hadoop.hive.ql.io.parquet';
 const MAX_NAME_BYTES = 255;
+/**
+ * Athena refuses a Delta table whose columns in Glue differ from those in its log, as they would after every commit
+ * that adds one. With this one column, which Spark writes too, it takes them from the log.
+ */
+const COLUMNS_FROM_LOG = [{ Name: 'col', Type: 'array<string>' }];
 
 /** The Glue table of an output, and the columns that it cannot have. Parquet is read by name, so any may be left out. */
 export function glueTable(
@@ -13,20 +18,24 @@ export function glueTable(
   out: string,
   manifest: Pick<Manifest, 'columns' | 'results' | 'tableFormat'>,
 ): { table: TableInput; leftOut: string[] } {
+  const Location = `${out}/`;
+  const common = { Name: sqlName(job), TableType: 'EXTERNAL_TABLE' };
+  if (manifest.tableFormat === 'delta') {
+    // `table_type` is for a table that Athena has created itself, and whose schema it has copied from the log.
+    const Parameters = { EXTERNAL: 'TRUE', 'spark.sql.sources.provider': 'delta' };
+    const StorageDescriptor = { Location, Columns: COLUMNS_FROM_LOG, SerdeInfo: { Parameters: { path: Location } } };
+    return { leftOut: [], table: { ...common, Parameters, StorageDescriptor } };
+  }
+
   const added = manifest.results.flatMap(resultFields).map(({ name, type }) => ({ name, type: columnTypeOf(type) }));
   const all = [...manifest.columns, ...added];
   // Glue also takes spaces and other scripts in a column's name, but not in a field's.
   const kept = usable(all, (name) => /^[^\p{Cc},]+$/u.test(name) && Buffer.byteLength(name) <= MAX_NAME_BYTES);
-  const Location = `${out}/`;
-  const isDelta = manifest.tableFormat === 'delta';
   return {
     leftOut: all.filter((column) => !kept.has(column)).map(({ name }) => name),
     table: {
-      Name: sqlName(job),
-      TableType: 'EXTERNAL_TABLE',
-      Parameters: isDelta
-        ? { EXTERNAL: 'TRUE', table_type: 'DELTA', 'spark.sql.sources.provider': 'delta' }
-        : { EXTERNAL: 'TRUE', classification: 'parquet' },
+      ...common,
+      Parameters: { EXTERNAL: 'TRUE', classification: 'parquet' },
       StorageDescriptor: {
         Location,
         Columns: [...kept.values()],

@@ -30,9 +30,9 @@ export async function handler({ detail: { object } }: ObjectCreated): Promise<vo
     const names = key.split('/').slice(1);
     if (isIgnored(names) || wasSubmitted(key, head.Metadata)) return;
     const job = (names.length > 1 && names[0]) || NO_JOB;
-    const upload = uploadOf(bucket, job, key, head.VersionId ?? head.ETag ?? '', head.ContentLength ?? 0);
+    const upload = uploadOf(bucket, job, key, head);
     const outcome = await admit(cloud, job, upload, head.LastModified?.getTime() ?? 0);
-    if (outcome !== 'started') log('INFO', outcome, { job, run: upload.id });
+    if (outcome !== 'started') log('INFO', outcome, { job, upload: upload.id });
     return;
   }
   log('WARN', `The upload ${object.key} was gone before it could start a run.`, { job: NO_JOB });

@@ -33,6 +33,10 @@ export class Rowcall extends Construct {
   readonly alarmTopic: Topic;
   /** The role under which jobs run. Grant it whatever a job's `module` needs. */
   readonly workerRole: IRole;
+  /** The role that reads the input. A bucket in another account must name it in its policy. */
+  readonly splitRole: IRole;
+  /** The role that writes the Athena tables. Lake Formation, where it is in use, must let it do so. */
+  readonly finishRole: IRole;
   /** The role with which Redshift calls the jobs, if any has `redshift` set. */
   readonly redshiftRole: IRole | undefined;
 
@@ -67,6 +71,8 @@ export class Rowcall extends Construct {
       batchRoleArn: batchRole?.roleArn,
     });
     this.workerRole = functions.work.role as IRole;
+    this.splitRole = functions.split.role as IRole;
+    this.finishRole = functions.finish.role as IRole;
     grantBedrockModels(functions.work, jobs);
     grantBedrockBatches(functions.batch, jobs, batchRole);
 

@@ -14,6 +14,7 @@ import { RoutedStore } from '../stores/local/routed.ts';
 import { type Deployment, FOLDERS } from './deployment.ts';
 import { type ExecutionInput, FAILED, PAUSED, requestOf, runIdFor } from './execution.ts';
 import { type Execution, Executions } from './executions.ts';
+import { runOfUpload } from './intake/trace-upload.ts';
 
 type RunStatus = 'running' | Summary['status'];
 
@@ -38,6 +39,11 @@ export class RemoteRuns {
     if (job !== undefined && jobs.includes(job)) return job;
     const problem = name === undefined ? 'Several jobs are deployed' : `No job named "${name}" is deployed`;
     throw new InvalidInputError(`${problem}. Give --job one of: ${jobs.join(', ')}.`);
+  }
+
+  /** The latest execution of a run. `name` is the run's id, or the id or the `s3://` URI of an upload that it took. */
+  async find(name: string): Promise<Execution> {
+    return this.executions.find((await runOfUpload(this.objects, this.#deployment, name)) ?? name);
   }
 
   inputFolder(job: string): string {

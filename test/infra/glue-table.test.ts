@@ -40,10 +40,14 @@ test('what Athena cannot take is left out, so that the rest can be queried', () 
   expect(leftOut).toEqual(['NAME', 'a,b', 'opens']);
 });
 
-test('a Delta output is declared as one, so that Athena reads its log and not every file', () => {
-  expect(tableOf({ id: text }, 'delta').table).toMatchObject({
-    Name: 'my_job',
-    Parameters: { table_type: 'DELTA' },
-    StorageDescriptor: { Location: 's3://b/output/My-Job/' },
+test('a Delta output is declared as Athena documents it, with no columns that could differ from its log', () => {
+  const { table, leftOut } = tableOf({ id: text, 'a,b': text }, 'delta');
+  const path = 's3://b/output/My-Job/';
+  expect(table.Parameters).toEqual({ EXTERNAL: 'TRUE', 'spark.sql.sources.provider': 'delta' });
+  expect(table.StorageDescriptor).toEqual({
+    Location: path,
+    Columns: [{ Name: 'col', Type: 'array<string>' }],
+    SerdeInfo: { Parameters: { path } },
   });
+  expect(leftOut).toEqual([]);
 });

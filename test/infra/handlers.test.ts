@@ -1,5 +1,8 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { successReply } from '../../functions/redshift-reply.ts';
+import { manifestFile, runFile } from '../../src/output/layout.ts';
+import { readDocument, writeDocument } from '../../src/stores/documents.ts';
+import { FileStore } from '../../src/stores/local/files.ts';
 import { scratchFolder } from '../support/scratch.ts';
 import { serve } from '../tasks/support.ts';
 
@@ -13,6 +16,7 @@ async function withAws(respond, load) {
     AWS_ENDPOINT_URL: endpoint,
     AWS_ENDPOINT_URL_S3: endpoint,
     ROWCALL_BUCKET: 'bucket',
+    ROWCALL_TABLE: 'table',
     ROWCALL_STATE_MACHINE: 'machine',
   };
   for (const [name, value] of Object.entries(variables)) vi.stubEnv(name, value);
@@ -33,11 +37,13 @@ test.each([
 ])('the event key %s starts %i run', async (key, runs) => {
   const isUpload = (url) => decodeURIComponent(url).startsWith('/bucket/input/pii/a b+c.csv?');
   const { handler, requests, logged } = await withAws(
-    ({ method, url }) => ({ status: method === 'POST' || isUpload(url) ? 200 : 404, body: {} }),
+    ({ method, url }) => ({ status: method !== 'HEAD' || isUpload(url) ? 200 : 404, body: {} }),
     () => import('../../functions/start.ts'),
   );
   await handler({ detail: { object: { key, 'version-id': '1' } } });
-  const started = requests.filter(({ method }) => method === 'POST').map(({ body }) => JSON.parse(body).input);
+  const started = requests
+    .filter(({ headers }) => headers['x-amz-target']?.endsWith('StartExecution'))
+    .map(({ body }) => JSON.parse(body).input);
   expect(started).toEqual(Array(runs).fill(expect.stringContaining('s3://bucket/input/pii/a b+c.csv')));
   expect(logged().includes('WARN')).toBe(runs === 0);
 });
@@ -55,6 +61,22 @@ test('a run that ends together with another still writes its Athena table', asyn
     'AWSGlue.CreateTable',
     'AWSGlue.UpdateTable',
   ]);
+});
+
+test('a table that Glue refuses is a warning in the log and the summary, and does not fail the run', async () => {
+  const { updateAthenaTable } = await withAws(
+    () => ({ status: 400, body: { __type: 'AccessDeniedException', message: 'Insufficient permissions' } }),
+    () => import('../../functions/athena.ts'),
+  );
+  const [objects, out, warn] = [new FileStore(), scratchFolder(), vi.fn()];
+  const summary = runFile(out, 'run', 'summary.json');
+  await writeDocument(objects, manifestFile(out), { format: 1, columns: [], results: [] });
+  await writeDocument(objects, summary, { format: 1, status: 'finished', notes: [] });
+  await updateAthenaTable({ job: { name: 'pii' }, objects, warn }, out, 'enriched', 'run');
+
+  const note = expect.stringMatching(/Athena table enriched\.pii: access is denied \(Insufficient.*finishRole/);
+  expect(warn).toHaveBeenCalledExactlyOnceWith(note);
+  expect(await readDocument(objects, summary)).toMatchObject({ status: 'finished', notes: [note] });
 });
 
 test("Redshift gets a full batch of OpenAI's largest embeddings, exactly", () => {

@@ -58,7 +58,7 @@ test('cdk-nag finds nothing with every option on, and does find a careless bucke
 });
 
 test('all functions are Node 24 on arm64, reserve no concurrency, and keep a long prompt out of their 4 KB', () => {
-  expect(functionsOf(full)).toHaveLength(6);
+  expect(functionsOf(full)).toHaveLength(7);
   for (const lambda of functionsOf(full)) {
     expect(lambda).toMatchObject({ Runtime: 'nodejs24.x', Architectures: ['arm64'] });
     expect(lambda.ReservedConcurrentExecutions).toBeUndefined();
@@ -84,8 +84,10 @@ test('work files expire, large answers only after their entries, and inputs and 
     resourcesOf(template, 'AWS::S3::Bucket')[0]
       .LifecycleConfiguration.Rules.filter((rule) => rule.ExpirationInDays)
       .map((rule) => [rule.Prefix, rule.ExpirationInDays]);
-  expect(expiries(plain)).toEqual([['work/', 30]]);
-  expect(Object.fromEntries(expiries(full))).toEqual({ 'work/': 30, 'ledger/': 91 });
+  // An execution may last a year, and needs its chunks until it ends.
+  const work = { 'work/': 400, 'work/_batches/': 30, 'work/_map-results/': 30 };
+  expect(Object.fromEntries(expiries(plain))).toEqual(work);
+  expect(Object.fromEntries(expiries(full))).toEqual({ ...work, 'ledger/': 91 });
   expect(resourcesOf(full, 'AWS::DynamoDB::Table')[0]).toMatchObject({
     TimeToLiveSpecification: { AttributeName: 'expires', Enabled: true },
     WarmThroughput: { WriteUnitsPerSecond: 20_000 },
@@ -123,7 +125,7 @@ test.each([
   ['s3:ListBucketVersions', '<Bucket.Arn>', ['start']],
   ['dynamodb:Scan', '<Table.Arn>', []],
   ['secretsmanager:GetSecretValue', '<Secret>', ['split', 'batch', 'work', 'redshift']],
-  ['states:StartExecution', '<StateMachine>', ['start', 'finish']],
+  ['states:StartExecution', '<StateMachine>', ['start', 'gather', 'finish']],
   ['glue:UpdateTable', 'arn:aws:glue:us-east-1:000000000000:table/enriched/long', ['finish']],
   ['glue:UpdateTable', 'arn:aws:glue:us-east-1:000000000000:table/enriched/other', []],
   ['bedrock:InvokeModel', `arn:aws:bedrock:us-west-2::foundation-model/${CLAUDE}`, ['work']],
@@ -132,8 +134,15 @@ test.each([
   ['bedrock:StopModelInvocationJob', 'arn:aws:bedrock:us-east-1:000000000000:model-invocation-job/a', ['batch']],
   ['iam:PassRole', '<BedrockBatchRole.Arn>', ['batch']],
 ])('%s on %s is for %j', (action, resource, handlers) => {
-  const all = ['start', 'split', 'batch', 'work', 'finish', 'redshift'];
+  const all = ['start', 'gather', 'split', 'batch', 'work', 'finish', 'redshift'];
   expect(all.filter((handler) => permits(allowedToHandler(full, handler), action, resource))).toEqual(handlers);
+});
+
+test("the roles that another account's bucket and Lake Formation must name are those of split and finish", () => {
+  const { stack, rowcall } = everything;
+  const roleOf = (name) => functionsOf(full).find(({ Handler }) => Handler === `${name}.handler`).Role;
+  expect(stack.resolve(rowcall.splitRole.roleArn)).toEqual(roleOf('split'));
+  expect(stack.resolve(rowcall.finishRole.roleArn)).toEqual(roleOf('finish'));
 });
 
 test("Bedrock's batch role reaches only the batch files, and exists only for a job that needs it", () => {

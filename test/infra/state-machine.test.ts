@@ -57,8 +57,8 @@ test.each(invocations)('%s is retried with jitter after throttling, a timeout or
 });
 
 test('a failure anywhere leads to finish, which leaves the summary', () => {
-  expect(invocations.map(([name]) => name).sort()).toEqual(['Batch', 'Finish', 'Split', 'Work']);
-  for (const name of ['Split', 'Batch', 'Chunks']) {
+  expect(invocations.map(([name]) => name).sort()).toEqual(['Batch', 'Finish', 'Gather', 'Split', 'Work']);
+  for (const name of ['Gather', 'Split', 'Batch', 'Chunks']) {
     expect(states[name].Catch).toEqual([{ ErrorEquals: ['States.ALL'], ResultPath: '$.failure', Next: 'Finish' }]);
   }
 });

@@ -6,6 +6,7 @@ import { PutSecretValueCommand, SecretsManagerClient } from '@aws-sdk/client-sec
 import { GetExecutionHistoryCommand, ListExecutionsCommand, StartExecutionCommand } from '@aws-sdk/client-sfn';
 import { beforeAll, describe, test } from 'vitest';
 import { executionName, requestOf, runIdFor } from '../../src/aws/execution.ts';
+import { RemoteRuns } from '../../src/aws/remote-runs.ts';
 import { syntheticText } from '../../src/simulator/provider/answer.ts';
 import { removeFolder } from '../../src/steps/work-files.ts';
 import { query, readOutput } from '../support/duckdb.ts';
@@ -96,17 +97,31 @@ describe.concurrent('an upload', { timeout: RUN_TIMEOUT_MS }, () => {
     await until(async () => (await user.logsOf('work')).some((line) => line.job === 'slow' && line.status === 'wait'));
   });
 
-  test('among many at once shares their quota, and waits its turn unbilled', async ({ expect }) => {
-    const names = ['a', 'b', 'c', 'd', 'e', 'f'];
-    const runs = await Promise.all(names.map((name) => user.process('crowd', `${name}.csv`, csvOf(name, 30))));
-    expect(runs.map(({ summary }) => summary.ok)).toEqual(names.map(() => 30));
+  test('among many at once is gathered with them, shares their quota, and is not held up by a bad one', async ({
+    expect,
+  }) => {
+    const bodies = Array.from({ length: 24 }, (_, file) =>
+      file === 12 ? 'body\nno text\n' : csvOf(`crowd ${file}`, 5),
+    );
+    const runs = await Promise.all(bodies.map((body, file) => user.process('crowd', `${file}.csv`, body)));
+    const [bad] = runs.splice(12, 1);
+    expect(bad).toMatchObject({ status: 'FAILED', cause: expect.stringMatching(/12\.csv.*text/s) });
+    const summaries = [...new Map(runs.map(({ run, summary }) => [run, summary])).values()];
+    expect(summaries.length).toBeLessThan(12);
+    expect(summaries.map(({ status }) => status)).toEqual(summaries.map(() => 'finished'));
+    expect(summaries.reduce((sum, { ok }) => sum + ok, 0)).toBe(23 * 5);
+    expect(await readOutput(await user.download('crowd'), `${IS_OWN_ANSWER} AS own`)).toEqual(
+      Array(23 * 5).fill({ own: true }),
+    );
+    const traced = await new RemoteRuns(deployment).find(`s3://${deployment.bucket}/input/crowd/23.csv`);
+    expect(traced.input.run).toBe(runs.at(-1).run);
+
     // By the workers' own clocks, since a simulator on a busy machine sees calls arrive in bunches.
     const sentAt = '(epoch_ms(response_meta.answered_at) - response_meta.latency_ms)::double AS at';
     const sent = (await readOutput(await user.download('crowd'), sentAt)).map(({ at }) => at);
     const inThreeSeconds = sent.map((start) => sent.filter((at) => at >= start && at < start + 3000).length);
     const [perSecond, burst] = [10, 10];
     expect(Math.max(...inThreeSeconds)).toBeLessThanOrEqual(3 * perSecond + burst);
-    expect(await user.logsOf('work')).toContainEqual(expect.objectContaining({ job: 'crowd', status: 'wait' }));
   });
 
   test('goes on when the key is rotated under it', async ({ expect }) => {
@@ -141,18 +156,19 @@ describe.concurrent('an upload', { timeout: RUN_TIMEOUT_MS }, () => {
 
   test('under an odd key starts one run, however often its event comes', async ({ expect }) => {
     const upload = await user.upload('plain', 'sub folder/a b+c%20é.csv', csvOf('odd', 3));
-    expect((await user.ended(upload)).summary).toMatchObject({ status: 'finished', ok: 3 });
+    const { run, summary } = await user.ended(upload);
+    expect(summary).toMatchObject({ status: 'finished', ok: 3 });
 
     // LocalStack encoded the key. AWS may not.
     const event = { detail: { object: { key: upload.key, 'version-id': upload.version } } };
     expect(await user.invoke('start', event)).toBeNull();
     await until(async () =>
-      (await user.logsOf('start')).some((l) => l.run === upload.run && l.message === 'already started'),
+      (await user.logsOf('start')).some((l) => l.upload === upload.run && l.message === 'already started'),
     );
     const { executions } = await user.sfn.send(
       new ListExecutionsCommand({ stateMachineArn: deployment.stateMachineArn }),
     );
-    expect(executions.filter(({ name }) => name.startsWith(upload.run))).toHaveLength(1);
+    expect(executions.filter(({ name }) => name.startsWith(run) || name.startsWith(upload.run))).toHaveLength(1);
   });
 
   test.for(['_SUCCESS', 'folder/', '.DS_Store'])('of %s starts nothing', async (name, { expect }) => {
@@ -304,7 +320,7 @@ describe('after all of that', () => {
       ),
     );
     const checks = [...needed].map((text) => JSON.parse(text));
-    const handlers = ['batch', 'finish', 'redshift', 'split', 'start', 'work'];
+    const handlers = ['batch', 'finish', 'gather', 'redshift', 'split', 'start', 'work'];
     const allowed = Object.fromEntries(handlers.map((handler) => [handler, allowedToHandler(template, handler)]));
 
     expect(checks.filter(([handler, action, resource]) => !permits(allowed[handler], action, resource))).toEqual([]);
@@ -315,7 +331,7 @@ describe('after all of that', () => {
 
   test('the logs hold metrics, but neither row text nor a key', async ({ expect }) => {
     const lines = (
-      await Promise.all(['start', 'split', 'batch', 'work', 'finish', 'redshift'].map(user.logsOf))
+      await Promise.all(['start', 'gather', 'split', 'batch', 'work', 'finish', 'redshift'].map(user.logsOf))
     ).flat();
     expect(JSON.stringify(lines)).not.toMatch(/sk-test|private words|Classify|carte|payé|too long too long/);
     expect(lines.find(({ job, message }) => job === 'delta' && message === 'finish')).toMatchObject({

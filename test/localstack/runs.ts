@@ -6,9 +6,11 @@ import { PutObjectCommand } from '@aws-sdk/client-s3';
 import { DescribeExecutionCommand, SFNClient } from '@aws-sdk/client-sfn';
 import { vi } from 'vitest';
 import { runIdFor } from '../../src/aws/execution.ts';
+import { traceFile } from '../../src/aws/intake/cloud.ts';
 import { runFile } from '../../src/output/layout.ts';
 import { S3Store } from '../../src/stores/aws/s3.ts';
 import { createS3Client } from '../../src/stores/aws/s3-client.ts';
+import { readDocument } from '../../src/stores/documents.ts';
 
 export const RUN_TIMEOUT_MS = 420_000;
 
@@ -30,18 +32,21 @@ export function userOf({ bucket, stateMachineArn, folder }) {
       if (error.name !== 'ExecutionDoesNotExist') throw error;
     });
 
-  /** Uploads to a job's folder. The run's id follows from the upload. */
+  /** Uploads to a job's folder. `run` is the upload's id, and that of its run unless it is gathered with others. */
   async function upload(job, name, Body) {
     const key = `input/${job}/${name}`;
     const { VersionId } = await s3.send(new PutObjectCommand({ Bucket: bucket, Key: key, Body }));
     return { job, key, version: VersionId, run: runIdFor(job, key, VersionId) };
   }
 
-  /** Waits for an execution to end, and adds the summary that it left. */
-  async function ended({ job, run }, name = run) {
-    const execution = await until(async () => {
-      const found = await describe(name);
-      return found?.status !== 'RUNNING' && found;
+  /** Waits for the run that took an upload to end, or else the named execution, and adds the summary that it left. */
+  async function ended({ job, run: id }, name) {
+    const runNow = async () => (await readDocument(objects, traceFile(bucket, job, id)))?.run ?? id;
+    const { run, ...execution } = await until(async () => {
+      const run = await runNow();
+      const found = await describe(name ?? run);
+      // A gathered run hands a bad file on to a run of its own before it ends.
+      return found && found.status !== 'RUNNING' && run === (await runNow()) && { ...found, run };
     });
     const summary = await objects.get(runFile(outOf(job), run, 'summary.json'));
     return { ...execution, run, summary: summary && JSON.parse(Buffer.from(summary.bytes).toString()) };

@@ -12,10 +12,16 @@ export interface Waiting extends Versioned {
 
 const LARGE_UPLOAD_BYTES = 1024 * 1024;
 
-/** `version` is the object's version id. */
-export function uploadOf(bucket: string, job: string, key: string, version: string, bytes: number): Arrival {
-  const kind = bytes > LARGE_UPLOAD_BYTES ? 'large upload' : 'upload';
-  return { id: runIdFor(job, key, version), kind, uri: `s3://${bucket}/${key}` };
+/** What S3 says of one version of an object. */
+interface Head {
+  VersionId?: string;
+  ETag?: string;
+  ContentLength?: number;
+}
+
+export function uploadOf(bucket: string, job: string, key: string, head: Head): Arrival {
+  const kind = (head.ContentLength ?? 0) > LARGE_UPLOAD_BYTES ? 'large upload' : 'upload';
+  return { id: runIdFor(job, key, head.VersionId ?? head.ETag ?? ''), kind, uri: `s3://${bucket}/${key}` };
 }
 
 /**

@@ -37,13 +37,13 @@ export async function status(run: string | undefined, flags: AwsFlags): Promise<
   if (run === undefined && flags.follow) throw new InvalidInputError('--follow needs the id of a run.');
   const runs = await open(flags);
   if (run === undefined) return listRuns(runs, flags);
-  const execution = await runs.executions.find(run);
+  const execution = await runs.find(run);
   process.exitCode = await (flags.follow ? follow : printState)(runs, execution, flags);
 }
 
 export async function resume(run: string, flags: AwsFlags): Promise<void> {
   const runs = await open(flags);
-  const execution = await runs.executions.find(run);
+  const execution = await runs.find(run);
   if (statusOf(execution) === 'running') {
     throw new InvalidInputError(
       `${run} is still running. Watch it with "${commandFor('status', run, flags)} --follow".`,
@@ -55,7 +55,7 @@ export async function resume(run: string, flags: AwsFlags): Promise<void> {
 
 export async function cancel(run: string, flags: AwsFlags): Promise<void> {
   const runs = await open(flags);
-  const execution = await runs.executions.find(run);
+  const execution = await runs.find(run);
   if (statusOf(execution) === 'finished')
     throw new InvalidInputError(`${run} has finished, so nothing is left to cancel.`);
   const cancelling = await runs.cancel(execution);
@@ -92,15 +92,16 @@ async function announce(runs: RemoteRuns, execution: Execution, flags: AwsFlags)
 async function listRuns({ executions }: RemoteRuns, { json }: AwsFlags): Promise<void> {
   const latest = await pMap(await executions.recent(RECENT_RUNS), (run) => executions.find(run), { concurrency: 2 });
   const rows = latest.map((execution) => {
-    const { run, job, inputs } = execution.input;
-    return { run, job, status: statusOf(execution), started_at: new Date(execution.startedAt).toISOString(), inputs };
+    const { run, job, inputs, gathered } = execution.input;
+    const started_at = new Date(execution.startedAt).toISOString();
+    return { run, job, status: statusOf(execution), started_at, inputs, gathered };
   });
   if (json) return console.log(JSON.stringify(rows, null, 2));
   if (rows.length === 0) return console.error('There are no runs yet.');
 
   const width = Math.max(...rows.map(({ run }) => run.length));
-  for (const { run, status, started_at, inputs = [] } of rows) {
-    const input = `${inputs[0] ?? ''}${inputs.length > 1 ? ` and ${inputs.length - 1} more` : ''}`;
+  for (const { run, status, started_at, inputs = [], gathered } of rows) {
+    const input = `${gathered ? '(gathered)' : (inputs[0] ?? '')}${inputs.length > 1 ? ` and ${inputs.length - 1} more` : ''}`;
     console.log(printable(`${run.padEnd(width)}  ${status.padEnd(11)}  ${started_at.slice(0, 19)}Z  ${input}`));
   }
 }

@@ -11,7 +11,7 @@ const EXAMPLES = examples(
 );
 
 const DETACH = ['--detach', "print the run's id and return at once"] as const;
-const RUN = ['<run>', 'the id that submit or status printed'] as const;
+const RUN = ['<run>', 'the id that submit or status printed, or the s3:// URI of an upload'] as const;
 
 export function addAwsCommand(program: Command): void {
   const aws = program

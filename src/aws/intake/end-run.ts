@@ -1,28 +1,40 @@
 import pMap from 'p-map';
 import { partFile, sourceName } from '../../output/layout.ts';
+import type { Summary } from '../../output/summary.ts';
 import { type Arrival, readArrivals, setCaughtUp } from '../../steps/arrivals.ts';
-import type { EndedRun } from '../../steps/finish/finish.ts';
+import { removeChunks } from '../../steps/finish/clean-up.ts';
+import { type EndedRun, finishInTime } from '../../steps/finish/finish.ts';
 import { type PlannedSources, partsOf } from '../../steps/work-files.ts';
+import type { Context } from '../../worker/context.ts';
 import { type ExecutionInput, foldersOf, requestOf, runIdFor } from '../execution.ts';
 import { admit, startAlone, startWith } from './admit.ts';
 import type { Cloud } from './cloud.ts';
 import { gatherRest } from './gather.ts';
 import { QUIET_MS, updateOpenRuns } from './open-runs.ts';
 
-export interface Leader {
-  /** The jobs that follow the run's job. */
-  followers: string[];
-  format: 'parquet' | 'delta';
+/**
+ * The last step of a deployed run: it writes the summary, starts the runs that follow from it, and removes its chunks.
+ * `followers` names the jobs that follow its job. Undefined if it has to be called again. Repeating it is harmless.
+ */
+export async function endRun(
+  cloud: Cloud,
+  context: Context,
+  execution: ExecutionInput,
+  { failure, followers }: { failure: string | undefined; followers: string[] },
+): Promise<Summary | undefined> {
+  const request = requestOf(cloud.bucket, execution);
+  const ended = await finishInTime(context, request, failure);
+  if (!ended) return undefined;
+  const isFinished = ended.summary.status === 'finished';
+  if (!isFinished) await setCaughtUp(cloud, request.out, undefined);
+  if (execution.gathered && !execution.cancel) await rerunUploads(cloud, execution, ended);
+  for (const follower of followers) await tellFollower(cloud, execution, ended, follower, context.job.format);
+  await leaveOpenRuns(cloud, execution.job, request.id);
+  if (isFinished) await removeChunks(context, request, ended);
+  return ended.summary;
 }
 
-/** Starts the runs that follow from one that has ended, and gives up its place among the open ones. Repeating it is harmless. */
-export async function handOn(cloud: Cloud, execution: ExecutionInput, ended: EndedRun, leader: Leader): Promise<void> {
-  const { job, gathered, cancel } = execution;
-  const { id, out } = requestOf(cloud.bucket, execution);
-  if (ended.summary.status !== 'finished') await setCaughtUp(cloud, out, undefined);
-  if (gathered && !cancel) await rerunUploads(cloud, execution, ended);
-  for (const follower of leader.followers) await tellFollower(cloud, execution, ended, follower, leader.format);
-
+async function leaveOpenRuns(cloud: Cloud, job: string, id: string): Promise<void> {
   const { gatherer } = await updateOpenRuns(cloud, job, (runs) => {
     delete runs.open[id];
     // It failed or was cancelled before it had gathered. A successor started from here could fail in a loop, so that is
@@ -63,7 +75,7 @@ async function tellFollower(
   execution: ExecutionInput,
   { summary, planned }: EndedRun,
   follower: string,
-  format: Leader['format'],
+  format: Context['job']['format'],
 ): Promise<void> {
   if (!planned) return;
   if (summary.status !== 'finished') return setCaughtUp(cloud, foldersOf(cloud.bucket, follower).out, undefined);

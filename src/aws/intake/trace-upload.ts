@@ -1,0 +1,43 @@
+import { HeadObjectCommand } from '@aws-sdk/client-s3';
+import { InvalidInputError } from '../../errors.ts';
+import { withRetries } from '../../stores/aws/requests.ts';
+import { createS3Client } from '../../stores/aws/s3-client.ts';
+import { readDocument } from '../../stores/documents.ts';
+import type { ObjectStore } from '../../stores/object-store.ts';
+import { isS3 } from '../../stores/uri.ts';
+import { type Deployment, FOLDERS } from '../deployment.ts';
+import { runIdFor, wasSubmitted } from '../execution.ts';
+import { uploadOf } from './admit.ts';
+import { type Trace, traceFile } from './cloud.ts';
+
+/** The run that took an upload, which is named by its `s3://` URI or its id. Undefined if `name` is no upload's id. */
+export async function runOfUpload(
+  objects: ObjectStore,
+  { bucket, jobs }: Deployment,
+  name: string,
+): Promise<string | undefined> {
+  const runOf = async (job: string, id: string): Promise<string | undefined> =>
+    (await readDocument<Trace>(objects, traceFile(bucket, job, id)))?.run;
+  if (!isS3(name)) {
+    const stem = /^([\w-]+-)[0-9a-f]{16}$/.exec(name)?.[1];
+    const job = jobs.find((candidate) => runIdFor(candidate).slice(0, -16) === stem);
+    return job && runOf(job, name);
+  }
+
+  const folder = `s3://${bucket}/${FOLDERS.input}/`;
+  const [job = '', ...rest] = name.slice(folder.length).split('/');
+  if (!name.startsWith(folder) || rest.length === 0 || !(await objects.stat(name))) {
+    throw new InvalidInputError(`${name} is no upload. Name a file that lies below ${folder}<job>/.`);
+  }
+  const Key = name.slice(`s3://${bucket}/`.length);
+  const command = new HeadObjectCommand({ Bucket: bucket, Key });
+  const head = await withRetries(`look up ${name}`, () => createS3Client().send(command));
+  if (wasSubmitted(Key, head.Metadata)) {
+    throw new InvalidInputError(`${name} was uploaded by rowcall aws submit. Give the run's id that it printed.`);
+  }
+  const run = await runOf(job, uploadOf(bucket, job, Key, head).id);
+  if (run) return run;
+  throw new InvalidInputError(
+    `No run has taken ${name} yet. While a job is busy, its uploads wait to be gathered into one run. Ask again shortly.`,
+  );
+}
