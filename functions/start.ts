@@ -1,6 +1,7 @@
 import { HeadObjectCommand, type HeadObjectOutput } from '@aws-sdk/client-s3';
 import { wasSubmitted } from '../src/aws/execution.ts';
-import { admit, uploadOf } from '../src/aws/intake/admit.ts';
+import { admit } from '../src/aws/intake/admit.ts';
+import { uploadOf } from '../src/aws/traces.ts';
 import { isIgnored } from '../src/input/discover.ts';
 import { DynamoQuotaStore } from '../src/stores/aws/dynamodb-quota-store.ts';
 import { httpStatusOf, withRetries } from '../src/stores/aws/requests.ts';

@@ -38,6 +38,7 @@ export interface RowcallProps {
   readonly warmThroughput?: WarmThroughput;
   /**
    * How long the ledger keeps an answer, in whole days. After that the same request is bought again.
+   * An answer's expiry is set when it is recorded, so the table keeps those from before this was set for ever.
    * @default for ever
    */
   readonly ledgerRetention?: Duration;

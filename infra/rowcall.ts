@@ -1,4 +1,4 @@
-import { Annotations, Duration, Stack, Validations } from 'aws-cdk-lib';
+import { Annotations, ArnFormat, Duration, Stack, Validations } from 'aws-cdk-lib';
 import type { Table } from 'aws-cdk-lib/aws-dynamodb';
 import { Rule } from 'aws-cdk-lib/aws-events';
 import { LambdaFunction } from 'aws-cdk-lib/aws-events-targets';
@@ -13,7 +13,7 @@ import { DEPLOYMENT_OUTPUT, type Deployment, FOLDERS } from '../src/aws/deployme
 import { InvalidInputError } from '../src/errors.ts';
 import { createBatchRole, grantBedrockBatches, grantBedrockModels } from './bedrock.ts';
 import { functionCode } from './code.ts';
-import { Functions } from './functions.ts';
+import { Functions, grant } from './functions.ts';
 import { readJobs } from './jobs.ts';
 import { Monitoring } from './monitoring.ts';
 import { addOutput } from './output.ts';
@@ -98,7 +98,13 @@ export class Rowcall extends Construct {
 
   private grantRuns(grantee: Policy | Functions['start']): void {
     this.stateMachine.grantStartExecution(grantee);
-    this.stateMachine.grantExecution(grantee, 'states:DescribeExecution');
+    const executions = Stack.of(this).formatArn({
+      service: 'states',
+      resource: 'execution',
+      resourceName: `${this.stateMachine.stateMachineName}:*`,
+      arnFormat: ArnFormat.COLON_RESOURCE_NAME,
+    });
+    grant(grantee, ['states:DescribeExecution'], [executions]);
     Validations.of(grantee).acknowledge({
       id: 'AwsSolutions-IAM5',
       reason: "The wildcard is the state machine's executions.",

@@ -14,7 +14,7 @@ import { RoutedStore } from '../stores/local/routed.ts';
 import { type Deployment, FOLDERS } from './deployment.ts';
 import { type ExecutionInput, FAILED, PAUSED, requestOf, runIdFor } from './execution.ts';
 import { type Execution, Executions } from './executions.ts';
-import { runOfUpload } from './intake/trace-upload.ts';
+import { runOfUpload } from './find-upload.ts';
 
 type RunStatus = 'running' | Summary['status'];
 

@@ -126,6 +126,11 @@ test.each([
   ['dynamodb:Scan', '<Table.Arn>', []],
   ['secretsmanager:GetSecretValue', '<Secret>', ['split', 'batch', 'work', 'redshift']],
   ['states:StartExecution', '<StateMachine>', ['start', 'gather', 'finish']],
+  [
+    'states:DescribeExecution',
+    'arn:aws:states:us-east-1:000000000000:execution:<StateMachine.Name>:run',
+    ['start', 'gather', 'finish'],
+  ],
   ['glue:UpdateTable', 'arn:aws:glue:us-east-1:000000000000:table/enriched/long', ['finish']],
   ['glue:UpdateTable', 'arn:aws:glue:us-east-1:000000000000:table/enriched/other', []],
   ['bedrock:InvokeModel', `arn:aws:bedrock:us-west-2::foundation-model/${CLAUDE}`, ['work']],

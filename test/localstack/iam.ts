@@ -1,4 +1,5 @@
 import { readFileSync } from 'node:fs';
+import { executionArn } from '../../src/aws/execution.ts';
 
 /** The AWS requests that the deployment's functions have sent, as stack/record-calls.mjs noted them. */
 export function recordedCalls({ callLog }) {
@@ -17,6 +18,11 @@ export function permissionsFor(call, deployment) {
   };
   if (call.service === 's3') return s3Permissions(call, deployment.bucket);
   const action = `${call.service}:${call.target.split('.').at(-1)}`;
+  if (action === 'states:DescribeExecution') {
+    const own = executionArn(deployment.stateMachineArn, '');
+    const label = 'arn:aws:states:us-east-1:000000000000:execution:<StateMachine.Name>:';
+    return call.names.map((name) => [action, name.replace(own, label)]);
+  }
   if (call.service !== 'glue') return call.names.map((name) => [action, labels[name] ?? name]);
   const [database, table] = call.names;
   const resources = ['catalog', `database/${database}`, `table/${database}/${table}`];

@@ -6,7 +6,7 @@ import { PutObjectCommand } from '@aws-sdk/client-s3';
 import { DescribeExecutionCommand, SFNClient } from '@aws-sdk/client-sfn';
 import { vi } from 'vitest';
 import { runIdFor } from '../../src/aws/execution.ts';
-import { traceFile } from '../../src/aws/intake/cloud.ts';
+import { traceFile } from '../../src/aws/traces.ts';
 import { runFile } from '../../src/output/layout.ts';
 import { S3Store } from '../../src/stores/aws/s3.ts';
 import { createS3Client } from '../../src/stores/aws/s3-client.ts';

@@ -3,25 +3,12 @@ import { type Arrival, arrivalsFile, type RunArrivals } from '../../steps/arriva
 import { type Versioned, writeDocument } from '../../stores/documents.ts';
 import { joinUri } from '../../stores/uri.ts';
 import { foldersOf, runIdFor } from '../execution.ts';
-import { type Cloud, traceFile, waitingFolder, writeTrace } from './cloud.ts';
+import { traceFile } from '../traces.ts';
+import { type Cloud, waitingFolder, writeTrace } from './cloud.ts';
 import { markOpen, msUntilTurn, type OpenRuns, QUIET_MS, updateOpenRuns } from './open-runs.ts';
 
 export interface Waiting extends Versioned {
   arrival: Arrival;
-}
-
-const LARGE_UPLOAD_BYTES = 1024 * 1024;
-
-/** What S3 says of one version of an object. */
-interface Head {
-  VersionId?: string;
-  ETag?: string;
-  ContentLength?: number;
-}
-
-export function uploadOf(bucket: string, job: string, key: string, head: Head): Arrival {
-  const kind = (head.ContentLength ?? 0) > LARGE_UPLOAD_BYTES ? 'large upload' : 'upload';
-  return { id: runIdFor(job, key, head.VersionId ?? head.ETag ?? ''), kind, uri: `s3://${bucket}/${key}` };
 }
 
 /**

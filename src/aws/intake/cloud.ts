@@ -1,10 +1,9 @@
-import { metadataFolder } from '../../output/layout.ts';
 import type { Arrival } from '../../steps/arrivals.ts';
-import type { Versioned } from '../../stores/documents.ts';
 import type { QuotaContext } from '../../stores/notes.ts';
 import type { ObjectStore, PutCondition } from '../../stores/object-store.ts';
 import { joinUri } from '../../stores/uri.ts';
 import { type ExecutionInput, foldersOf } from '../execution.ts';
+import { type Trace, traceFile } from '../traces.ts';
 
 /** What it takes to turn arrivals into runs. */
 export interface Cloud extends QuotaContext {
@@ -13,16 +12,6 @@ export interface Cloud extends QuotaContext {
   /** Starts a run. False if one with its id has been started before. */
   start(input: ExecutionInput): Promise<boolean>;
   isRunning(execution: string): Promise<boolean>;
-}
-
-/** Says which run took an arrival. */
-export interface Trace extends Versioned {
-  uri: string;
-  run: string;
-}
-
-export function traceFile(bucket: string, job: string, id: string): string {
-  return metadataFolder(foldersOf(bucket, job).out, 'uploads', `${id}.json`);
 }
 
 export async function writeTrace(

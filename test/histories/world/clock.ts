@@ -33,8 +33,8 @@ export class VirtualClock implements Clock {
     return work.finally(() => this.#holds--);
   }
 
-  async runUntil<T>(work: Promise<T>): Promise<T> {
-    const limit = this.#now + LONGEST_COMMAND_MS;
+  async runUntil<T>(work: Promise<T>, longestMs = LONGEST_COMMAND_MS): Promise<T> {
+    const limit = this.#now + longestMs;
     let settled = false;
     const settle = (): void => {
       settled = true;

@@ -33,12 +33,15 @@ function namesIn(request, service, body) {
   if (service === 's3') {
     return /[?&]delete\b/.test(request.path) ? [...text().matchAll(/<Key>(.*?)<\/Key>/g)].map(([, key]) => key) : [];
   }
-  const { TableName, RequestItems, SecretId, stateMachineArn, DatabaseName, TableInput } = JSON.parse(text());
+  const { TableName, RequestItems, SecretId, stateMachineArn, executionArn, DatabaseName, TableInput } = JSON.parse(
+    text(),
+  );
   const names = [
     TableName,
     ...Object.keys(RequestItems ?? {}),
     SecretId,
     stateMachineArn,
+    executionArn,
     DatabaseName,
     TableInput?.Name,
   ];

@@ -1,14 +1,13 @@
 import { HeadObjectCommand } from '@aws-sdk/client-s3';
-import { InvalidInputError } from '../../errors.ts';
-import { withRetries } from '../../stores/aws/requests.ts';
-import { createS3Client } from '../../stores/aws/s3-client.ts';
-import { readDocument } from '../../stores/documents.ts';
-import type { ObjectStore } from '../../stores/object-store.ts';
-import { isS3 } from '../../stores/uri.ts';
-import { type Deployment, FOLDERS } from '../deployment.ts';
-import { runIdFor, wasSubmitted } from '../execution.ts';
-import { uploadOf } from './admit.ts';
-import { type Trace, traceFile } from './cloud.ts';
+import { InvalidInputError } from '../errors.ts';
+import { withRetries } from '../stores/aws/requests.ts';
+import { createS3Client } from '../stores/aws/s3-client.ts';
+import { readDocument } from '../stores/documents.ts';
+import type { ObjectStore } from '../stores/object-store.ts';
+import { isS3 } from '../stores/uri.ts';
+import { type Deployment, FOLDERS } from './deployment.ts';
+import { runIdFor, wasSubmitted } from './execution.ts';
+import { type Trace, traceFile, uploadOf } from './traces.ts';
 
 /** The run that took an upload, which is named by its `s3://` URI or its id. Undefined if `name` is no upload's id. */
 export async function runOfUpload(

@@ -1,0 +1,106 @@
+// What can go wrong among gathered uploads. Each function returns what a user would then find.
+import { arrivalsFile, type RunArrivals } from '../../src/steps/arrivals.ts';
+import { Account, BUCKET, type Execution, type Upload } from './account.ts';
+import { csvOf } from './workloads.ts';
+
+interface Fate {
+  run: string | undefined;
+  status: string | undefined;
+  cause: string | undefined;
+}
+
+function fateOf(account: Account, upload: Upload): Fate {
+  const { summary } = account.executionOf(upload) ?? {};
+  return { run: summary?.run, status: summary?.status, cause: summary?.cause };
+}
+
+/** The names of the sources that have a whole part in a job's output, once for each part. */
+function partsOf({ bucket }: Account, job: string): string[] {
+  const keys = bucket.keysIn(`s3://${BUCKET}/output/${job}`);
+  return keys.flatMap((uri) => /\/part-(\w+)_\w{12}-\w{12}-\d+\.parquet$/.exec(uri)?.[1] ?? []);
+}
+
+function goodFiles(account: Account, count: number): Upload[] {
+  return Array.from({ length: count }, (_, file) => account.upload(`good${file}.csv`, csvOf(`file ${file}`)));
+}
+
+/** Uploads the files after 20 good ones and before 20 more. A file without a body is deleted at once. */
+export async function amongGoodFiles(
+  files: Record<string, string | null>,
+): Promise<{ good: Fate[]; bad: Fate[]; parts: string[]; bought: number }> {
+  const account = new Account({ rpm: 600 });
+  const good = goodFiles(account, 20);
+  const bad = Object.entries(files).map(([name, body]) => {
+    const upload = account.upload(name, body ?? csvOf(name));
+    if (body === null) account.bucket.remove(`s3://${BUCKET}/input/main/${name}`);
+    return upload;
+  });
+  for (let file = 20; file < 40; file++) good.push(account.upload(`zgood${file}.csv`, csvOf(`file ${file}`)));
+  await account.settle();
+  return {
+    good: good.map((upload) => fateOf(account, upload)),
+    bad: bad.map((upload) => fateOf(account, upload)),
+    parts: partsOf(account, 'main'),
+    bought: account.provider.answered,
+  };
+}
+
+/** Every event comes three times: twice at once, and again when all is over. */
+export async function repeatedEvents(): Promise<{ rows: number; laterRuns: number; listed: number }> {
+  const account = new Account();
+  const uploads = goodFiles(account, 30);
+  for (const upload of uploads) upload.announce();
+  await account.settle();
+  const executions = [...account.executions.values()];
+  for (const upload of uploads) upload.announce();
+  await account.settle();
+  const arrivalsOf = ({ input }: Execution): number =>
+    account.bucket.json<RunArrivals>(arrivalsFile(`s3://${BUCKET}/output/main`, input.run))?.arrivals.length ?? 1;
+  return {
+    rows: executions.reduce((sum, { summary }) => sum + (summary?.rows ?? 0), 0),
+    laterRuns: account.executions.size - executions.length,
+    listed: executions.reduce((sum, execution) => sum + arrivalsOf(execution), 0),
+  };
+}
+
+/** The runs pause for lack of credit, and are resumed. A follower has to get all their rows. */
+export async function pausedAndResumed(): Promise<{
+  paused: Fate[];
+  resumed: Fate[];
+  parts: number[];
+  bought: number;
+}> {
+  const account = new Account({ hasFollower: true });
+  account.provider.hasCredit = false;
+  const uploads = goodFiles(account, 30);
+  await account.settle();
+  const paused = uploads.map((upload) => fateOf(account, upload));
+  account.provider.hasCredit = true;
+  const resumes = [...account.executions.values()].map(({ input }) => account.start({ ...input, attempt: 2 }));
+  await account.settle();
+  return {
+    paused,
+    resumed: resumes.map((resume) => ({
+      run: resume?.summary?.run,
+      status: resume?.summary?.status,
+      cause: undefined,
+    })),
+    parts: ['main', 'second'].map((job) => partsOf(account, job).length),
+    bought: account.provider.answered,
+  };
+}
+
+/** Some uploads are replaced by other bytes. A follower must lose their old rows. */
+export async function replacedUploads(): Promise<{ parts: number[]; followerRows: number }> {
+  const account = new Account({ hasFollower: true });
+  goodFiles(account, 30);
+  await account.settle();
+  const before = account.executions.size;
+  for (let file = 0; file < 5; file++) account.upload(`good${file}.csv`, csvOf(`mended ${file}`));
+  await account.settle();
+  const later = [...account.executions.values()].slice(before).filter(({ input }) => input.job === 'second');
+  return {
+    parts: ['main', 'second'].map((job) => partsOf(account, job).length),
+    followerRows: later.reduce((sum, { summary }) => sum + (summary?.rows ?? 0), 0),
+  };
+}

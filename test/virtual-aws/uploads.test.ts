@@ -1,0 +1,92 @@
+import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { openVirtualAws } from './play.ts';
+
+let aws;
+beforeAll(async () => {
+  aws = await openVirtualAws();
+}, 60_000);
+afterAll(() => aws.close());
+
+const distinct = (fates, key) => [...new Set(fates.map((fate) => fate[key]))];
+
+describe('a prefix', { tags: ['slow'] }, () => {
+  test('of many small files takes little longer than one file, and leaves no chunks', async () => {
+    const [one, many] = [await aws.play('prefix', 1, 3000), await aws.play('prefix', 300, 10)];
+    expect(many.seconds / one.seconds).toBeLessThan(1.25);
+    expect([one.workFilesLeft, many.workFilesLeft]).toEqual([0, 0]);
+  });
+
+  test('that split and finish cannot visit in one invocation is done in several', async () => {
+    const { invocations } = await aws.play('prefix', 500, 1, { timeoutMs: 2000 });
+    expect(invocations.split).toBeGreaterThan(2);
+    expect(invocations.finish).toBeGreaterThan(1);
+  });
+});
+
+describe('uploads', { tags: ['slow'] }, () => {
+  test('a lone one makes its first call within two seconds, and never waits', async () => {
+    const { secondsToFirstCall, waits } = await aws.play('uploads', 1);
+    expect(secondsToFirstCall).toBeLessThan(2);
+    expect(waits).toBe(0);
+  });
+
+  test('one a second builds no backlog', async () => {
+    const { lagSeconds } = await aws.play('uploads', 120, 1, 5000);
+    expect(Math.max(...lagSeconds)).toBeLessThan(20);
+  });
+
+  test('hundreds at once share a few runs, which fill the quota', async () => {
+    const { runs, quotaShare } = await aws.play('uploads', 600);
+    expect(runs).toBeLessThan(5);
+    expect(quotaShare).toBeGreaterThan(0.7);
+  });
+
+  test('each is in one run, however often its event comes', async () => {
+    expect(await aws.play('repeatedEvents')).toEqual({ rows: 300, listed: 30, laterRuns: 0 });
+  });
+
+  test('a bad file fails in a run of its own, and those gathered with it finish together', async () => {
+    const { good, bad, parts, bought } = await aws.play('amongGoodFiles', {
+      'no-column.csv': 'body\nwords\n',
+      'broken.parquet': 'PAR1 and no more',
+      'clash.csv': 'text,response\na,b\n',
+      'deleted.csv': null,
+    });
+    expect(distinct(good, 'status')).toEqual(['finished']);
+    expect(distinct(good, 'run')).toHaveLength(2);
+    expect(bad).toMatchObject(
+      [/no-column\.csv/, /broken\.parquet/, /clash\.csv.*result column/, /deleted\.csv.*no such file/].map((cause) => ({
+        status: 'failed',
+        cause: expect.stringMatching(cause),
+      })),
+    );
+    expect([parts.length, bought]).toEqual([40, 400]);
+  });
+
+  test('a file whose rows pause the run does not keep the others in it', async () => {
+    const rows = Array.from({ length: 400 }, (_, row) => `poison ${row}\n`).join('');
+    const { good, bad, parts, bought } = await aws.play('amongGoodFiles', { 'poison.csv': `text\n${rows}` });
+    expect(bad).toMatchObject([{ status: 'paused', cause: expect.stringContaining('maxErrorRate') }]);
+    expect(parts.filter((source) => source.includes('good'))).toHaveLength(40);
+    expect(good.at(-1).status).toBe('finished');
+    expect(bought).toBe(400);
+  });
+
+  test('a paused run is resumed under its id, and its follower gets all the rows', async () => {
+    const { paused, resumed, parts, bought } = await aws.play('pausedAndResumed');
+    expect(distinct(paused, 'status')).toEqual(['paused']);
+    expect(resumed).toEqual(distinct(paused, 'run').map((run) => ({ run, status: 'finished' })));
+    expect([parts, bought]).toEqual([[30, 30], 600]);
+  });
+});
+
+describe('a follower', { tags: ['slow'] }, () => {
+  test('reads as much for a new upload after 100 as after 2, and counts only its rows', async () => {
+    const [early, late] = [await aws.play('follower', 2), await aws.play('follower', 100)];
+    expect(late).toEqual({ s3Reads: early.s3Reads, rows: 10 });
+  });
+
+  test('replaces the rows of replaced uploads', async () => {
+    expect(await aws.play('replacedUploads')).toEqual({ parts: [30, 30], followerRows: 50 });
+  });
+});
