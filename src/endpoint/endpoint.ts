@@ -44,6 +44,18 @@ export function openEndpoint(host: EndpointHost, job: Job, task: Task): Endpoint
   const { clock, random, budget, stop, cutOff, workers } = host;
   const [health, backlog] = [new Health(), new Backlog()];
   const fixed = fixedConcurrency(host, job);
+  const limiter = new Limiter(host, {
+      name: bucketName(job, task),
+      configured: configuredRates(job.limits),
+      meter: new TokenMeter(task.tokenRule, task.maxOutputTokens),
+      workers,
+      slowStart: fixed === undefined,
+      signal: stop.signal,
+      onFarSlot: host.waitUntil,
+      onFailure: stop.fail,
+    });
+  // A server of the user's own takes any number of calls and queues them, whatever ceiling the job sets.
+  const hasQuota = (): boolean => limiter.hasQuota && !task.concurrency?.queues;
   let pricing: Promise<Pricing> | undefined;
 
   const endpoint: Endpoint = {
@@ -57,17 +69,8 @@ export function openEndpoint(host: EndpointHost, job: Job, task: Task): Endpoint
     health,
     backlog,
     pricing: () => (pricing ??= pricingFor(job, task)),
-    concurrency: new Concurrency({ fixed, ...task.concurrency }),
-    limiter: new Limiter(host, {
-      name: bucketName(job, task),
-      configured: configuredRates(job.limits),
-      meter: new TokenMeter(task.tokenRule, task.maxOutputTokens),
-      workers,
-      slowStart: fixed === undefined,
-      signal: stop.signal,
-      onFarSlot: host.waitUntil,
-      onFailure: stop.fail,
-    }),
+    concurrency: new Concurrency({ clock, fixed, hasQuota, ...task.concurrency }),
+    limiter,
     faults: new FaultFinder({
       clock,
       stop,

@@ -1,7 +1,14 @@
+import type { Clock } from '../clock.ts';
 import { socketAllowance } from '../net/sockets.ts';
+import { type Place, QueueWatch } from './queue-watch.ts';
 
 const DEFAULT_INITIAL = 256;
-const DEFAULT_MAX = 4096;
+/** With a known quota the limit may go higher, since the quota then bounds the load. Ports run out at about 16,000. */
+const DEFAULT_MAX = { searching: 4096, withQuota: 10_000 };
+/** Calls count as slow from here on. A wrong key is refused sooner, so it meets only the initial limit. */
+const SLOW_MS = 1000;
+/** The limit follows a quota by at most 1,000 calls a second, since each of them opens a connection. */
+const FOLLOW = { everyMs: 100, calls: 100 };
 /** A latency below this shows no harmful queue at the server. It is more likely spent in our own event loop. */
 const HARMLESS_LATENCY_MS = 250;
 /** Unless calls are slow, the limit is not halved to fewer than this. */
@@ -12,7 +19,9 @@ const MIN_TRIAL_MS = 200;
 const STEADY_MS = 30_000;
 
 /** The calls that are measured to judge one value of the limit. */
-export interface Trial {
+interface Trial {
+  /** How many calls it takes. */
+  size: number;
   /** Calls to leave unmeasured first. Those that fill a newly raised limit do not yet meet the queue that it causes. */
   skip: number;
   startedAt: number | undefined;
@@ -22,6 +31,22 @@ export interface Trial {
   latencies: number[];
 }
 
+/** A call in flight. */
+export interface Flight {
+  place: Place;
+  /** The trial in which it is measured, if any. */
+  trial: Trial | undefined;
+}
+
+interface ConcurrencyOptions {
+  clock: Clock;
+  fixed?: number;
+  initial?: number;
+  max?: number;
+  /** Whether a known quota paces the calls. */
+  hasQuota(): boolean;
+}
+
 interface Measurement {
   limit: number;
   latency: number;
@@ -29,33 +54,46 @@ interface Measurement {
 }
 
 /**
- * Limits the calls in flight. Unless the job fixes the limit, it doubles while that adds throughput, and halves while
- * the server only queues. Throughput is calls in flight divided by latency, so only latency is watched.
+ * Limits the calls in flight. Unless the job fixes the limit, it searches: it doubles while that adds throughput, and
+ * halves while the server only queues. Throughput is calls in flight divided by latency, so only latency is watched.
+ *
+ * Each step of the search takes a call's time, which adds up to minutes when calls are slow. So where a quota is known,
+ * the limit simply follows the calls that the quota lets through, until the server shows signs of queueing.
  */
 export class Concurrency {
-  readonly #max: number;
+  readonly #options: ConcurrencyOptions;
+  readonly #sockets = socketAllowance();
+  readonly #queue = new QueueWatch();
   readonly #fixed: boolean;
   readonly #waiting: (() => void)[] = [];
   #limit: number;
   /** Places taken, by calls in flight and by those that wait for the quota or for their answer to be recorded. */
   #taken = 0;
   #inFlight = 0;
-  #trial = newTrial(0);
+  #trial: Trial;
   #previous: Measurement | undefined;
   #fastest = Infinity;
   /** A latency that did not fall when the limit was halved, and so is the server's working time and not a queue. */
   #serverLatency = 0;
   #steadyUntil = 0;
   #loweredAt = -Infinity;
+  /** The median latency of the latest trial, and the lowest of any. */
+  #median = { latest: 0, lowest: Infinity };
+  #wasLowered = false;
+  #isFollowing = false;
+  #isTimerSet = false;
 
-  constructor({
-    fixed,
-    initial = DEFAULT_INITIAL,
-    max = DEFAULT_MAX,
-  }: { fixed?: number; initial?: number; max?: number }) {
+  constructor(options: ConcurrencyOptions) {
+    const { fixed, initial = DEFAULT_INITIAL } = options;
+    this.#options = options;
     this.#fixed = fixed !== undefined;
-    this.#max = Math.min(fixed ?? max, socketAllowance());
     this.#limit = Math.min(fixed ?? initial, this.#max);
+    this.#trial = newTrial(this.#limit, 0);
+  }
+
+  get #max(): number {
+    const { fixed, max, hasQuota } = this.#options;
+    return Math.min(fixed ?? max ?? DEFAULT_MAX[hasQuota() ? 'withQuota' : 'searching'], this.#sockets);
   }
 
   get limit(): number {
@@ -64,10 +102,12 @@ export class Concurrency {
 
   /** A place is held from before the quota slot until the answer is recorded. An urgent call gets the next one. */
   acquire(isUrgent = false): Promise<void> | undefined {
-    if (this.#taken >= this.#limit)
-      return new Promise((resolve) => this.#waiting[isUrgent ? 'unshift' : 'push'](resolve));
-    this.#taken++;
-    return undefined;
+    if (this.#taken < this.#limit) {
+      this.#taken++;
+      return undefined;
+    }
+    this.#followSoon();
+    return new Promise((resolve) => this.#waiting[isUrgent ? 'unshift' : 'push'](resolve));
   }
 
   release(): void {
@@ -75,26 +115,29 @@ export class Concurrency {
     this.#admit();
   }
 
-  /** Returns the trial that this call is measurement in, if any. `paced` calls also wait for a quota. */
-  sending(now: number, paced: boolean): Trial | undefined {
+  /** `paced` calls also wait for a quota. */
+  sending(now: number, paced: boolean): Flight {
     const trial = this.#trial;
+    const place = this.#queue.sent(now);
     this.#inFlight++;
-    if (this.#fixed || trial.skip-- > 0 || this.#isFull(trial, now)) return undefined;
+    if (this.#fixed || trial.skip-- > 0 || isFull(trial, now)) return { place, trial: undefined };
     trial.startedAt ??= now;
     trial.sent++;
-    if (paced ? this.#inFlight >= 0.7 * this.#limit : this.#waiting.length > 0) trial.saturated++;
-    return trial;
+    const isSaturated = paced ? this.#inFlight >= 0.7 * this.#limit : this.#waiting.length > 0;
+    if (isSaturated && !this.#isFollowing) trial.saturated++;
+    return { place, trial };
   }
 
   /** `latency` is undefined for a call that the server did not work on. */
-  observe(trial: Trial | undefined, latency: number | undefined, now: number): void {
+  observe({ place, trial }: Flight, latency: number | undefined, now: number): void {
+    if (latency !== undefined) this.#queue.answered(place, latency, now);
     this.#inFlight--;
     if (latency !== undefined) this.#fastest = Math.min(this.#fastest, latency);
     if (latency !== undefined) trial?.latencies.push(latency);
     else if (trial) trial.sent--;
     const { sent, latencies } = this.#trial;
     // Three quarters of the replies give the median, so a few slow calls do not delay the decision.
-    if (this.#isFull(this.#trial, now) && latencies.length > 0.75 * sent) this.#endTrial(now);
+    if (isFull(this.#trial, now) && latencies.length > 0.75 * sent) this.#endTrial(now);
   }
 
   /**
@@ -111,8 +154,27 @@ export class Concurrency {
     return true;
   }
 
-  #isFull({ sent, startedAt }: Trial, now: number): boolean {
-    return sent >= Math.max(MIN_TRIAL_CALLS, this.#limit / 2) && now - (startedAt ?? now) >= MIN_TRIAL_MS;
+  #followSoon(): void {
+    if (this.#isTimerSet || this.#fixed || this.#wasLowered) return;
+    this.#isTimerSet = true;
+    this.#options.clock.after(FOLLOW.everyMs, () => {
+      this.#isTimerSet = false;
+      this.#follow(this.#options.clock.now());
+      if (this.#waiting.length > 0) this.#followSoon();
+    });
+  }
+
+  /** Keeps the limit a little ahead of the calls in flight, so that some are always ready for the quota's next slots. */
+  #follow(now: number): void {
+    const { latest, lowest } = this.#median;
+    const isSlow = Math.max(latest, now - (this.#trial.startedAt ?? now)) >= SLOW_MS;
+    // The median catches a queue that some calls bypass, which the watch cannot see.
+    const queues = this.#wasLowered || this.#queue.seemsToQueue(now) || latest > 3 * lowest + SLOW_MS;
+    this.#isFollowing = isSlow && !queues && this.#options.hasQuota();
+    if (!this.#isFollowing || this.#inFlight < this.#limit / 2) return;
+    const wanted = Math.min(Math.ceil(1.2 * this.#inFlight) + 32, this.#limit + FOLLOW.calls, this.#max);
+    this.#limit = Math.max(this.#limit, wanted);
+    this.#admit();
   }
 
   #endTrial(now: number): void {
@@ -124,8 +186,9 @@ export class Concurrency {
     const looksQueued = (latencies[0] ?? 0) > 4 * this.#fastest && latency > 3 * this.#serverLatency;
     const measurement = { limit, latency, looksQueued };
     this.#previous = measurement;
+    this.#median = { latest: latency, lowest: Math.min(latency, this.#median.lowest) };
 
-    if (saturated < sent / 2 || now < this.#steadyUntil) {
+    if (saturated < sent / 2 || this.#isFollowing || now < this.#steadyUntil) {
       this.#previous = undefined;
       this.#setLimit(limit);
     } else if (!previous || previous.limit === limit) this.#setLimit(this.#firstStep(measurement));
@@ -159,7 +222,9 @@ export class Concurrency {
   #setLimit(limit: number): void {
     const before = this.#limit;
     this.#limit = Math.max(1, Math.min(this.#max, Math.floor(limit)));
-    this.#trial = newTrial(Math.max(0, this.#limit - before));
+    this.#wasLowered ||= this.#limit < before;
+    if (this.#wasLowered) this.#isFollowing = false;
+    this.#trial = newTrial(this.#limit, Math.max(0, this.#limit - before));
     this.#admit();
   }
 
@@ -171,8 +236,13 @@ export class Concurrency {
   }
 }
 
-function newTrial(skip: number): Trial {
-  return { skip, startedAt: undefined, sent: 0, saturated: 0, latencies: [] };
+function newTrial(limit: number, skip: number): Trial {
+  const size = Math.max(MIN_TRIAL_CALLS, limit / 2);
+  return { size, skip, startedAt: undefined, sent: 0, saturated: 0, latencies: [] };
+}
+
+function isFull({ size, sent, startedAt }: Trial, now: number): boolean {
+  return sent >= size && now - (startedAt ?? now) >= MIN_TRIAL_MS;
 }
 
 function halve({ limit, latency }: Measurement): number {

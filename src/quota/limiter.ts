@@ -92,6 +92,10 @@ export class Limiter {
     return knownRates(this.#options.configured, this.#pace.current, this.#context.clock.now());
   }
 
+  get hasQuota(): boolean {
+    return this.#rates !== undefined;
+  }
+
   /** Reads what other workers have learned. A reservation brings that too, but a worker with no limit makes none. */
   async refresh(): Promise<void> {
     if (!this.#dispatching) await this.#pace.refresh();

@@ -21,8 +21,8 @@ export interface Task<Content = unknown> {
   readonly maxOutputTokens: number | undefined;
   /** How many requests one call takes. The engine halves a group that fails until it has found the bad row. */
   readonly group: { maxRequests: number; maxTextBytes: number };
-  /** Calls in flight to begin with, and at most, when the job sets no `concurrency`. */
-  readonly concurrency?: { initial: number; max?: number };
+  /** Calls in flight to begin with, and at most, when the job sets no `concurrency`. `queues` marks a self-hosted server. */
+  readonly concurrency?: { initial: number; max?: number; queues?: boolean };
   /** Matches the job's placeholders to a source's columns, or throws `InvalidInputError`. */
   bind(columns: string[], sourceName: string): Renderer<Content>;
   /** Throws `InvalidInputError` if no call can succeed, as when the key is not set. Makes no call. */

@@ -98,7 +98,7 @@ export class ModelTask implements Task {
     this.tokenRule = provider.tokenRule;
     this.maxOutputTokens = codec.maxOutputTokens;
     this.group = codec.group;
-    if (provider.selfHosted) this.concurrency = { initial: SELF_HOSTED_CONCURRENCY * baseUrls.length };
+    if (provider.selfHosted) this.concurrency = { initial: SELF_HOSTED_CONCURRENCY * baseUrls.length, queues: true };
     if (baseUrls.length > 1) this.replicas = new Replicas(baseUrls, environment.clock, environment.warn);
 
     this.keyVariable = job.apiKeyEnv ?? provider.keyVariable;
