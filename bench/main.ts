@@ -7,6 +7,7 @@ import { chaos } from './chaos.ts';
 import type { Figure } from './harness.ts';
 import { histories } from './histories.ts';
 import { splitting, sql } from './input.ts';
+import { largeFleet, learnedTokens, queueingServer, slowCalls } from './pace.ts';
 import { fleets, halving, oneProcess } from './quota.ts';
 import { replicas } from './replicas.ts';
 import { scaling, startUp, thousandCalls, throughput } from './speed.ts';
@@ -16,6 +17,7 @@ type Benchmark = (withPeer: boolean) => AsyncGenerator<Figure>;
 /** Each table of the docs, and its benchmarks. Lanes run side by side, so only those that leave the CPU idle get two. */
 const TABLES: Record<string, { page: string; lanes: Record<string, Benchmark>[] }> = {
   quota: { page: 'performance.md', lanes: [{ oneProcess, halving }, { fleets }] },
+  pace: { page: 'performance.md', lanes: [{ slowCalls, queueingServer, largeFleet, learnedTokens }] },
   speed: {
     page: 'performance.md',
     lanes: [{ thousandCalls, throughput, scaling, startUp, splitting, sql, replicas, awsCost }],

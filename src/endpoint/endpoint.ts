@@ -45,15 +45,15 @@ export function openEndpoint(host: EndpointHost, job: Job, task: Task): Endpoint
   const [health, backlog] = [new Health(), new Backlog()];
   const fixed = fixedConcurrency(host, job);
   const limiter = new Limiter(host, {
-      name: bucketName(job, task),
-      configured: configuredRates(job.limits),
-      meter: new TokenMeter(task.tokenRule, task.maxOutputTokens),
-      workers,
-      slowStart: fixed === undefined,
-      signal: stop.signal,
-      onFarSlot: host.waitUntil,
-      onFailure: stop.fail,
-    });
+    name: bucketName(job, task),
+    configured: configuredRates(job.limits),
+    meter: new TokenMeter(task.tokenRule, task.maxOutputTokens),
+    workers,
+    slowStart: fixed === undefined,
+    signal: stop.signal,
+    onFarSlot: host.waitUntil,
+    onFailure: stop.fail,
+  });
   // A server of the user's own takes any number of calls and queues them, whatever ceiling the job sets.
   const hasQuota = (): boolean => limiter.hasQuota && !task.concurrency?.queues;
   let pricing: Promise<Pricing> | undefined;

@@ -1,9 +1,11 @@
 import { sleep } from '../clock.ts';
 import type { QuotaContext } from '../stores/notes.ts';
 import type { Call, Rates, Reply } from '../tasks/task.ts';
+import { Credit } from './credit.ts';
 import { currentRates, DIMENSIONS, knownRates, LONGEST_WAIT_MS } from './pace.ts';
 import { ratesDiffer, SharedPace } from './shared-pace.ts';
-import { NO_DEMAND, planSlice } from './slice.ts';
+import { LEAST_SHARED_SLICE_MS, type Load, planSlice, refillSlice, type Slice } from './slice.ts';
+import { SlowStart } from './slow-start.ts';
 import { ThrottledRows } from './throttled-rows.ts';
 import { ThrottleWatch } from './throttles.ts';
 import type { Demand, TokenMeter } from './tokens.ts';
@@ -16,9 +18,8 @@ const IDLE_BEFORE_RAMP_MS = 10_000;
 const SHARED_RETRY_AFTER_MS = 2000;
 /** A slot further away than this is not worth waiting for in a Lambda function, which is billed while it waits. */
 const FAR_MS = 15_000;
-const SLOW_START_MS = 750;
-/** Calls that are paid for with refunded tokens go out at once, so refunds may add up to only this much quota. */
-const MAX_BURST_MS = 500;
+/** Workers beyond the first hundred join a quota over this long each, so that they do not all write to its key at once. */
+const JOIN = { atOnce: 100, msEach: 10 };
 
 export interface LimiterOptions {
   /** The name of the bucket, which all workers on this quota share. */
@@ -72,12 +73,13 @@ export class Limiter {
   readonly #throttledRows = new ThrottledRows();
   readonly #waiting: Waiter[] = [];
   #slots = 0;
-  /** Tokens that this worker reserved and did not use. Its next calls spend them first. */
-  #credit: Demand = { ...NO_DEMAND };
+  readonly #credit = new Credit();
   #dispatching = false;
+  #hasJoined = false;
   /** No call of the last slice was sent, as when the store answered after the slice had passed. */
   #missedSlice = false;
-  #slowStart: { at: number; age: number; sent: number } | undefined;
+  #slowStart: SlowStart | undefined;
+  #reservedAt = -Infinity;
   /** True while no limit is known, so that calls skip the queue. `refresh` and any 429 reset it. */
   #unlimited = false;
 
@@ -96,9 +98,9 @@ export class Limiter {
     return this.#rates !== undefined;
   }
 
-  /** Reads what other workers have learned. A reservation brings that too, but a worker with no limit makes none. */
+  /** Reads what other workers have learned. A reservation brings that too, so a recent one spares the read. */
   async refresh(): Promise<void> {
-    if (!this.#dispatching) await this.#pace.refresh();
+    if (this.#context.clock.now() - this.#reservedAt > 1000) await this.#pace.refresh();
     this.#unlimited = false;
   }
 
@@ -140,7 +142,7 @@ export class Limiter {
     if (reply.outcome === 'throttled') this.#slowDown(slot, now, reply.retryAfterMs ?? 0, limitsChanged);
     else if ('usage' in reply && reply.usage) {
       const used = this.#options.meter.learn(slot.roughTokens, reply.usage);
-      if (slot.demand) this.#refund(slot.demand, used);
+      if (slot.demand) this.#refund(this.#options.meter.refund(slot.roughTokens, slot.demand, used), now);
     }
   }
 
@@ -166,16 +168,18 @@ export class Limiter {
     }
   }
 
-  /**
-   * Credits unused tokens in this worker, never in the store. The network may deliver a write twice: a doubled charge
-   * only slows us, but a doubled refund would overrun the quota.
-   */
-  #refund(reserved: Demand, used: Demand): void {
-    const rates = this.#rates;
-    for (const name of DIMENSIONS) {
-      const refund = reserved[name] - used[name];
-      const burst = ((rates?.[name] ?? 0) * MAX_BURST_MS) / 60_000;
-      this.#credit[name] = Math.min(this.#credit[name] + refund, Math.max(refund, burst));
+  /** Credits what a call did not use, and sends at once the waiting calls that the credit now pays for. */
+  #refund(unused: Demand, now: number): void {
+    const { configured, meter, signal } = this.#options;
+    this.#credit.refund(unused);
+    if (!DIMENSIONS.some((name) => unused[name] > 0)) return;
+    const rates = currentRates(configured, this.#pace.current, now);
+    if (!rates || signal.aborted || (this.#pace.current.holdUntil ?? 0) > now) return;
+    for (let waiter = this.#waiting[0]; waiter; waiter = this.#waiting[0]) {
+      const demand = meter.predict(waiter.roughTokens);
+      if (!this.#credit.spend(demand, rates)) return;
+      this.#waiting.shift();
+      waiter.resolve({ ...this.#slot(waiter, now), demand });
     }
   }
 
@@ -185,7 +189,7 @@ export class Limiter {
     this.#dispatching = true;
     try {
       // Lets the calls that were queued together share a slice.
-      await Promise.resolve();
+      await (this.#hasJoined ? Promise.resolve() : this.#join());
       while (this.#waiting.length > 0 && !this.#options.signal.aborted) {
         const now = clock.now();
         const { holdUntil = 0 } = this.#pace.current;
@@ -200,28 +204,58 @@ export class Limiter {
     }
   }
 
-  /** Reserves one slice of the bucket, and releases its calls one by one as their times come. */
+  async #join(): Promise<void> {
+    const { clock, random } = this.#context;
+    const { workers, signal } = this.#options;
+    this.#hasJoined = true;
+    if (workers <= JOIN.atOnce) return;
+    await sleep(clock, random() * (workers - JOIN.atOnce) * JOIN.msEach, signal);
+    await this.#pace.refresh();
+  }
+
+  /** Reserves one slice of the bucket, and sends its calls. */
   async #sendSlice(rates: Rates, grantedAt: number): Promise<void> {
     const { clock, quota } = this.#context;
-    const { name, meter, signal, onFarSlot } = this.#options;
-    const demandOf = (index: number): Demand => meter.predict((this.#waiting[index] as Waiter).roughTokens);
-    const slice = planSlice(this.#waiting.length, demandOf, rates, this.#credit);
-    this.#credit = slice.credit;
+    const { name, meter, workers, signal, onFarSlot } = this.#options;
+    const known = this.#rates;
+    const debt = this.#credit.takeDebt();
+    const loadAt = (rates: Rates): Load => {
+      const demandOf = (index: number): Demand => meter.predict((this.#waiting[index] as Waiter).roughTokens);
+      return { count: this.#waiting.length, demandOf, debt, rates };
+    };
+    let slice = planSlice(loadAt(rates), workers);
     this.#slowStart = undefined;
 
+    const leastMs = workers > 1 || onFarSlot ? LEAST_SHARED_SLICE_MS : 0;
     // A reserved slice cannot be given back. So before taking a long one, check that it starts soon enough to wait for.
     if (onFarSlot && slice.ms > 1000) {
       const { startsAt } = await quota.reserve(name, 0, grantedAt);
       if (startsAt - grantedAt > FAR_MS) return onFarSlot(startsAt);
     }
-    const { idleMs, note, ...reserved } = await quota.reserve(name, slice.ms, clock.now());
+    const { idleMs, note, ...reserved } = await quota.reserve(name, Math.max(slice.ms, leastMs), clock.now());
     // If the last slice had passed before the store answered, start this one now. Otherwise a store that is always slow
     // would let no call through.
     const startsAt = this.#missedSlice ? Math.max(reserved.startsAt, clock.now()) : reserved.startsAt;
     this.#missedSlice = true;
+    this.#reservedAt = clock.now();
     this.#pace.adopt(note);
     if (idleMs > IDLE_BEFORE_RAMP_MS) this.#pace.ramp(grantedAt);
 
+    // In a fleet a slice comes seconds after it was planned, and by then more is known of the calls and the limits.
+    if (startsAt - clock.now() > LATE_MS) {
+      await sleep(clock, startsAt - clock.now(), signal);
+      const ratesNow = currentRates(this.#options.configured, this.#pace.current, clock.now());
+      const refilled = refillSlice(loadAt(ratesNow ?? rates), slice.ms);
+      if (refilled.offsets.length > slice.offsets.length || ratesDiffer(known, this.#rates)) slice = refilled;
+    }
+    if (slice.demands[0]) this.#credit.addSlack(slice.slack, slice.demands[0]);
+    await this.#release(slice, startsAt, grantedAt);
+  }
+
+  /** Lets a slice's calls go one by one, as their times come. */
+  async #release(slice: Slice, startsAt: number, grantedAt: number): Promise<void> {
+    const { clock } = this.#context;
+    const { signal } = this.#options;
     for (const [index, offset] of slice.offsets.entries()) {
       const early = startsAt + offset - clock.now();
       if (early >= 1) await sleep(clock, early, signal);
@@ -231,7 +265,8 @@ export class Limiter {
       if (now - (startsAt + offset) > LATE_MS) continue;
 
       this.#missedSlice = false;
-      const waiter = this.#waiting.shift() as Waiter;
+      const waiter = this.#waiting.shift();
+      if (!waiter) return;
       const slot = this.#slot(waiter, grantedAt);
       slot.demand = slice.demands[index];
       if (now - waiter.since > LATE_MS && slice.ms > 0) slot.allowedRpm = (slice.offsets.length * 60_000) / slice.ms;
@@ -239,19 +274,11 @@ export class Limiter {
     }
   }
 
-  /** The slow start while no limit is known: 32 calls at once, then 400 a second, doubling four times a second. */
   async #sendUnlimited(now: number): Promise<void> {
-    this.#slowStart ??= { at: now, age: 0, sent: 0 };
-    // A gap in sending counts as 10 ms at most. It has not tested the provider, and making up for it would be a burst.
-    this.#slowStart.age += Math.min(10, now - this.#slowStart.at);
-    this.#slowStart.at = now;
-    const { age } = this.#slowStart;
-    this.#unlimited = !this.#options.slowStart || age > SLOW_START_MS;
-    const allowed = this.#unlimited ? Infinity : Math.floor(32 + 144 * (2 ** (age / 250) - 1)) - this.#slowStart.sent;
-    for (const waiter of this.#waiting.splice(0, Math.max(0, allowed))) {
-      this.#slowStart.sent++;
-      waiter.resolve(this.#slot(waiter, now));
-    }
+    this.#slowStart ??= new SlowStart();
+    const allowed = this.#options.slowStart ? this.#slowStart.allow(this.#waiting.length, now) : Infinity;
+    this.#unlimited = allowed === Infinity;
+    for (const waiter of this.#waiting.splice(0, allowed)) waiter.resolve(this.#slot(waiter, now));
     if (this.#waiting.length > 0) await sleep(this.#context.clock, 2, this.#options.signal);
   }
 

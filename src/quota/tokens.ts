@@ -1,11 +1,15 @@
 import type { Rates, TokenRule, Usage } from '../tasks/task.ts';
+import { DIMENSIONS } from './pace.ts';
 
 /** What a call takes from each dimension of a quota. */
 export type Demand = Required<Rates>;
 
+export const NO_DEMAND: Readonly<Demand> = { rpm: 0, tpm: 0, inputTpm: 0, outputTpm: 0 };
+
 const ASSUMED_OUTPUT_TOKENS = 256;
 /** About how many replies the learned figures remember. */
 const MEMORY = 50;
+const FAR_TOO_HIGH = 1.25;
 
 /** Predicts what the provider will count for a call, and learns from what it reports. */
 export class TokenMeter {
@@ -15,17 +19,24 @@ export class TokenMeter {
   /** Moving sums of the input tokens that we guessed and that the provider reported. Their ratio corrects a guess. */
   #guessed = 0;
   #reported = 0;
-  #meanOutput: number;
+  #meanOutput = 0;
 
   constructor(rule: TokenRule, cap: number | undefined) {
     this.#rule = rule;
     this.#cap = cap;
-    this.#meanOutput = cap ?? ASSUMED_OUTPUT_TOKENS;
   }
 
   predict(rough: number): Demand {
     const input = this.#guessed > 0 ? (rough * this.#reported) / this.#guessed : rough;
-    return this.#demand(input, this.#rule === 'used' ? this.#meanOutput : (this.#cap ?? this.#meanOutput));
+    return this.#demand(input, this.#rule === 'used' ? this.#likelyOutput : (this.#cap ?? this.#likelyOutput));
+  }
+
+  /**
+   * The mean of a few replies may be far too low, and in a fleet the workers with the lowest would send the most. So the
+   * first guess is only halved with each reply, until the mean is above it.
+   */
+  get #likelyOutput(): number {
+    return Math.max(this.#meanOutput, (this.#cap ?? ASSUMED_OUTPUT_TOKENS) / 2 ** this.#replies);
   }
 
   /** Learns from a reply, and returns what the call really took from the quota. */
@@ -35,6 +46,20 @@ export class TokenMeter {
     this.#reported = this.#reported * (1 - 1 / MEMORY) + inputTokens;
     const keepsCap = this.#rule === 'larger' || this.#rule === 'sum';
     return this.#demand(inputTokens, keepsCap ? (this.#cap ?? outputTokens) : outputTokens);
+  }
+
+  /**
+   * What a call that took `used` may give back of what was `reserved` for it. A provider that refunds nothing never held
+   * the rest: a guess that was far too high is quota that has gone by, and spending it now would be a burst. Only the
+   * chance difference from a good prediction is kept, since it evens out.
+   */
+  refund(rough: number, reserved: Demand, used: Demand): Demand {
+    const refund = this.predict(rough);
+    for (const name of DIMENSIONS) {
+      const isGone = this.#rule !== 'sum-refunded' && reserved[name] > FAR_TOO_HIGH * refund[name];
+      refund[name] = (isGone ? refund[name] : reserved[name]) - used[name];
+    }
+    return refund;
   }
 
   #demand(input: number, output: number): Demand {

@@ -83,6 +83,10 @@ export class Dispatcher {
     return backlog.openCalls <= 2 * concurrency.limit;
   }
 
+  #offerRoom(): void {
+    if (this.#waitingForRoom.length > 0 && this.#hasRoom()) for (const wake of this.#waitingForRoom.splice(0)) wake();
+  }
+
   /** Resolves the items that are recorded, and sends those that it can claim. Returns those that others hold. */
   async #claim(items: WorkItem[]): Promise<WorkItem[]> {
     const { ledger, owner, run } = this.#options;
@@ -155,7 +159,11 @@ export class Dispatcher {
         amongAnswers,
         earlierAttempts: failures,
         inherited,
-        onFirstSend: () => this.#options.errorRate.count(items.length),
+        onFirstSend: () => {
+          this.#options.errorRate.count(items.length);
+          // The limit may have grown, long before any slow call ends.
+          this.#offerRoom();
+        },
         onResult: (result) => this.#record(result, items),
       });
       hasResult = await call.run();
@@ -168,7 +176,7 @@ export class Dispatcher {
     }
     if (!hasResult) for (const item of items) this.#resolve(item);
     backlog.openCalls--;
-    if (this.#waitingForRoom.length > 0 && this.#hasRoom()) for (const wake of this.#waitingForRoom.splice(0)) wake();
+    this.#offerRoom();
   }
 
   async #record(result: CallResult, items: WorkItem[]): Promise<void> {

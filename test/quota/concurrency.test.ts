@@ -2,31 +2,50 @@ import { expect, test } from 'vitest';
 import { resolveJob } from '../../src/job/resolve.ts';
 import { workersFor } from '../../src/quota/fleet.ts';
 import { logNormal, seededRandom } from '../../src/simulator/provider/random.ts';
+import { meteredFleet } from '../support/metered-fleet.ts';
+import { queueingLatency } from '../support/queueing-server.ts';
 import { texts, virtualFleet } from '../support/virtual-fleet.ts';
 
 test.each([
-  [1, 0.3],
-  [2, 0.5],
-  [3, 0.5],
-  [4, 0.9],
-])('follows quota × latency upward by itself (seed %d, sigma %d)', async (seed, sigma) => {
-  const random = seededRandom(seed);
-  const fleet = virtualFleet({ latency: () => logNormal(6000, sigma, random) });
-  await fleet.run(texts(9500), { limits: { rps: 100 } });
-  expect(fleet.answeredPerSecond(75_000, 95_000)).toBeGreaterThan(97);
+  [10, 0, 'limits'],
+  [10, 0.9, 'limits'],
+  [10, 0.5, 'headers'],
+  [60, 0.5, 'limits'],
+  [60, 0, 'headers'],
+])('calls of %d s (sigma %d) fill a quota known from %s at once', async (seconds, sigma, known) => {
+  const random = seededRandom(seconds);
+  const rates = { rpm: 1800 };
+  const fleet = meteredFleet({ rates, headers: true, latency: () => logNormal(seconds * 1000, sigma, random) });
+  await fleet.run(texts(30 * (seconds + 20)), { limits: known === 'limits' ? rates : {} });
+  for (let at = 2000; at < (seconds + 16) * 1000; at += 2000)
+    expect(fleet.answeredPerSecond(at, at + 2000), `at ${at} ms`).toBeGreaterThan(27);
 });
 
-test('backs off when a server only queues, and keeps it busy', async () => {
-  const fleet = virtualFleet();
-  const slots = new Array(4).fill(0);
-  fleet.provider.latency = () => {
-    const slot = slots.indexOf(Math.min(...slots));
-    slots[slot] = Math.max(slots[slot], fleet.clock.now()) + 200;
-    return slots[slot] - fleet.clock.now();
-  };
-  await fleet.run(texts(2000), {});
-  expect(Math.max(...fleet.calls.slice(-500).map(({ inFlight }) => inFlight))).toBeLessThanOrEqual(16);
-  expect(fleet.answeredPerSecond(60_000, 95_000)).toBeGreaterThan(18);
+test('headers that come only with the first answer are followed from then on', async () => {
+  const fleet = meteredFleet({ rates: { rpm: 24_000 }, headers: true, latency: () => 10_000 });
+  await fleet.run(texts(3000), {});
+  expect(fleet.throttledShare()).toBe(0);
+  expect(fleet.answeredPerSecond(10_000, 16_000)).toBeGreaterThan(360);
+});
+
+test('with no known quota, it doubles while that adds throughput', async () => {
+  const random = seededRandom(1);
+  const fleet = meteredFleet({ latency: () => logNormal(6000, 0.5, random) });
+  await fleet.run(texts(4000), {});
+  expect(fleet.provider.peakInFlight).toBeGreaterThanOrEqual(1024);
+});
+
+test.each([
+  [{}, 200, 256, 16],
+  [{ rps: 100 }, 200, 256, 16],
+  [{ rps: 100 }, 2000, 400, 24],
+])('backs off when a server only queues, and keeps it busy (limits %o, %d ms)', async (limits, workMs, most, atEnd) => {
+  const fleet = meteredFleet();
+  fleet.provider.latency = queueingLatency(fleet.clock, 4, () => workMs);
+  const [{ endedAt }] = await fleet.run(texts(2000), { limits });
+  expect(fleet.provider.peakInFlight).toBeLessThanOrEqual(most);
+  expect(Math.max(...fleet.calls.slice(-200).map(({ inFlight }) => inFlight))).toBeLessThanOrEqual(atEnd);
+  expect((2000 * workMs) / 4 / endedAt).toBeGreaterThan(0.9);
 });
 
 test('a configured one is used from the start and caps all workers together', async () => {

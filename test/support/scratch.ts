@@ -1,7 +1,7 @@
 import { existsSync, mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
-import { onTestFinished } from 'vitest';
+import { onTestFinished, type TestContext } from 'vitest';
 
 export const PROJECT = resolve(import.meta.dirname, '../..');
 
@@ -13,7 +13,7 @@ export function scratchFolder() {
 }
 
 /** The path of a third party's test data, which is kept beside the project. Skips the test where it is absent. */
-export function outsideData(context, name) {
+export function outsideData(context: TestContext, name: string) {
   const path = resolve(PROJECT, '../shared/data', name);
   if (!existsSync(path)) context.skip(`the third-party test data ${name} is not beside the project`);
   return path;

@@ -4,19 +4,24 @@ import { setImmediate } from 'node:timers/promises';
 export function virtualClock() {
   const start = Date.UTC(2026, 0, 1);
   let now = start;
-  let timers = [];
+  /** By the millisecond at which they are due. A Set keeps the order in which they were set. */
+  const timers = new Map<number, Set<{ callback(): void }>>();
+  /** Those milliseconds, the soonest last. */
+  const times: number[] = [];
   return {
     now: () => now,
     elapsed: () => now - start,
-    after(ms, callback) {
-      const timer = { at: now + Math.max(1, Math.ceil(ms)), callback };
-      timers.splice(timers.findLastIndex(({ at }) => at <= timer.at) + 1, 0, timer);
-      return () => {
-        timers = timers.filter((other) => other !== timer);
-      };
+    after(ms: number, callback: () => void) {
+      const [at, timer] = [now + Math.max(1, Math.ceil(ms)), { callback }];
+      if (!timers.has(at)) {
+        timers.set(at, new Set());
+        times.splice(times.findLastIndex((time) => time > at) + 1, 0, at);
+      }
+      timers.get(at)?.add(timer);
+      return () => void timers.get(at)?.delete(timer);
     },
     /** Runs the clock until the promise settles. */
-    async finish(promise, limitMs = 3_600_000) {
+    async finish<T>(promise: Promise<T>, limitMs = 3_600_000): Promise<T> {
       let settled = false;
       const result = promise.finally(() => {
         settled = true;
@@ -27,9 +32,13 @@ export function virtualClock() {
         for (let turn = 0; turn < 3; turn++) await setImmediate();
         if (settled) return result;
         if (now - start > limitMs) throw new Error(`Still running after ${limitMs} virtual ms.`);
-        now = timers[0]?.at ?? now + 1000;
-        while (timers[0]?.at <= now) timers.shift().callback();
+        while (timers.get(times.at(-1) ?? 0)?.size === 0) timers.delete(times.pop() ?? 0);
+        now = times.pop() ?? now + 1000;
+        for (const { callback } of timers.get(now) ?? []) callback();
+        timers.delete(now);
       }
     },
   };
 }
+
+export type VirtualClock = ReturnType<typeof virtualClock>;

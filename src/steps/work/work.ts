@@ -1,6 +1,6 @@
-import { randomUUID } from 'node:crypto';
 import type { StopReason } from '../../endpoint/stop.ts';
-import { leaveSeat, SEAT_MS, takeSeat } from '../../quota/seats.ts';
+import { takeSeat } from '../../quota/seats.ts';
+import type { QuotaContext } from '../../stores/notes.ts';
 import type { RowResult } from '../../table/row-result.ts';
 import { type Context, withTask } from '../../worker/context.ts';
 import { type Worker, withWorker } from '../../worker/worker.ts';
@@ -16,26 +16,19 @@ const SPARE_SEATS = 2;
 
 /** The step that the map runs for each unit of work. `waits` counts how often in a row it has returned `wait`. */
 export async function work(context: Context, request: RunRequest, unit: WorkUnit, waits: number): Promise<StepResult> {
-  const { job, clock, random } = context;
+  const { job, random } = context;
   const [plan, note] = await Promise.all([readPlan(context.objects, request), readRunNote(context.quota, request)]);
   if (note.pause !== undefined) return { status: 'paused' };
 
-  const seats = `seats:${job.name}:${plan.bucket}`;
-  const owner = randomUUID();
-  if (!(await takeSeat(context, seats, owner, plan.seats + (waits > 0 ? SPARE_SEATS : 0)))) {
+  const seat = await takeSeat(context, `seats:${job.name}:${plan.bucket}`, plan.seats + (waits > 0 ? SPARE_SEATS : 0));
+  if (!seat) {
     // The longest waits keep a child that queues for days far from the limit on its history.
     return { status: 'wait', seconds: Math.ceil((waits < 100 ? Math.min(30, 2 ** waits) : 600) * (0.5 + random())) };
   }
-  let renewAt = clock.now() + SEAT_MS / 3;
-  const keepSeat = async (): Promise<void> => {
-    if (clock.now() < renewAt) return;
-    renewAt = clock.now() + SEAT_MS / 3;
-    await takeSeat(context, seats, owner, Infinity);
-  };
   try {
-    return await workChunks(context, request, plan, chunksIn(unit), { onTick: keepSeat });
+    return await workChunks(context, request, plan, chunksIn(unit), { onTick: seat.keep });
   } finally {
-    await leaveSeat(context, seats, owner);
+    await seat.leave();
   }
 }
 
@@ -77,7 +70,11 @@ export async function workChunks(
 }
 
 /** One worker's pause is every worker's, and one worker's answer shows them all that the endpoint is right. */
-async function exchangeNews(context: Context, request: RunRequest, { stop, endpoint }: Worker): Promise<void> {
+export async function exchangeNews(
+  context: QuotaContext,
+  request: Pick<RunRequest, 'id'>,
+  { stop, endpoint }: Worker,
+): Promise<void> {
   const { health, faults } = endpoint;
   const note = await readRunNote(context.quota, request);
   if (note.pause !== undefined) stop.pause(note.pause);

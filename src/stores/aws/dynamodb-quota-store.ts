@@ -8,25 +8,28 @@ const PRESUMED_BUSY_MS = 2000;
 /** For this many of a note's latest revisions, the item records who wrote them. Each adds 9 bytes. */
 const TRACED_WRITES = 32;
 
+type QuotaTable = Pick<DynamoTable, 'get' | 'updateIf'>;
+
 /**
  * One item for each name, `quota#<name>`, holds the bucket (`freeAt`) and the note (`note`, `revision`, and in
  * `w0` to `w31` a token from the writer of each of the latest revisions).
  */
 export class DynamoQuotaStore implements QuotaStore {
   // Two pools of sockets, so that a reservation never queues behind contended notes. A late one wastes quota.
-  readonly #buckets: DynamoTable;
-  readonly #notes: DynamoTable;
+  readonly #buckets: QuotaTable;
+  readonly #notes: QuotaTable;
   readonly #presumedBusyUntil = new Map<string, number>();
 
-  constructor(options: TableOptions) {
-    this.#buckets = new DynamoTable(options, 4);
-    this.#notes = new DynamoTable(options, 8);
+  /** A test in virtual time passes a table in place of the options. */
+  constructor(table: TableOptions | QuotaTable) {
+    this.#buckets = 'updateIf' in table ? table : new DynamoTable(table, 4);
+    this.#notes = 'updateIf' in table ? table : new DynamoTable(table, 8);
   }
 
   /**
    * The bucket must become `max(freeAt, now) + ms`, but DynamoDB has no `max`. So a busy bucket and an idle one need
-   * different conditional writes, and a refused write is billed too. Guessing from the last reservation makes it one
-   * write while the state stays the same, and two at a cold start.
+   * different conditional writes, and a refused write is billed too. Guessing from the last reservation or read
+   * makes it one write while the state stays the same.
    */
   async reserve(name: string, ms: number, now: number): Promise<Reservation> {
     const idleBefore = time(now - BUCKET_GRACE_MS);
@@ -49,7 +52,11 @@ export class DynamoQuotaStore implements QuotaStore {
   }
 
   async read(name: string): Promise<Note | undefined> {
-    return noteIn(await this.#notes.get(itemKey(name)));
+    const item = await this.#notes.get(itemKey(name));
+    const freeAt = numberIn(item, 'freeAt');
+    if (freeAt !== undefined)
+      this.#presumedBusyUntil.set(name, Math.max(freeAt + BUCKET_GRACE_MS, this.#presumedBusyUntil.get(name) ?? 0));
+    return noteIn(item);
   }
 
   async write(name: string, text: string, revision: number): Promise<boolean> {
