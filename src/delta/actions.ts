@@ -5,6 +5,8 @@ export interface Action {
   add?: AddedFile | null;
   remove?: RemovedFile | null;
   txn?: Transaction | null;
+  /** In a V2 checkpoint: a file that holds more of its `add` actions. */
+  sidecar?: { path: string } | null;
   commitInfo?: Record<string, unknown>;
 }
 
@@ -15,7 +17,7 @@ export interface Protocol {
   writerFeatures?: string[] | null;
 }
 
-interface Metadata {
+export interface Metadata {
   id: string;
   format: { provider: string; options: Record<string, string> };
   schemaString: string;
@@ -32,13 +34,27 @@ interface AddedFile {
   modificationTime: number;
   dataChange: boolean;
   stats?: string | null;
-  deletionVector?: unknown;
+  deletionVector?: DeletionVector | null;
+}
+
+export interface DeletionVector {
+  /** `u`: in a file of the table that a UUID names. `p`: in the file at a path. `i`: inline. */
+  storageType: string;
+  pathOrInlineDv: string;
+  offset?: number | null;
+  sizeInBytes: number;
+  cardinality: number;
+}
+
+export function vectorId(vector: DeletionVector | null | undefined): string {
+  return vector ? `${vector.storageType}${vector.pathOrInlineDv}@${vector.offset ?? ''}` : '';
 }
 
 interface RemovedFile {
   path: string;
   deletionTimestamp: number;
   dataChange: boolean;
+  deletionVector?: DeletionVector | null;
 }
 
 export interface Transaction {
@@ -64,8 +80,11 @@ export function applyActions(snapshot: Snapshot, actions: Action[]): void {
     if (metaData) snapshot.metadata = metaData;
     if (txn) snapshot.transactions.set(txn.appId, txn);
     if (remove) {
-      snapshot.files.delete(decodeURIComponent(remove.path));
-      snapshot.removed.set(decodeURIComponent(remove.path), remove);
+      const path = decodeURIComponent(remove.path);
+      // A commit that deletes rows adds the file with a new vector and removes it with the old one, in either order.
+      const live = snapshot.files.get(path);
+      if (vectorId(live?.deletionVector) === vectorId(remove.deletionVector)) snapshot.files.delete(path);
+      if (!snapshot.files.has(path)) snapshot.removed.set(path, remove);
     }
     if (add) {
       snapshot.files.set(decodeURIComponent(add.path), add);

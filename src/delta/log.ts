@@ -1,13 +1,14 @@
 import { pMapIterable } from 'p-map';
-import { InvalidInputError, messageOf } from '../errors.ts';
+import { InvalidInputError } from '../errors.ts';
+import { damaged, isDevious, missingFile } from '../lake/files.ts';
 import { readPart } from '../parquet/index.ts';
 import type { ObjectStore } from '../stores/object-store.ts';
 import { joinUri, nameOf } from '../stores/uri.ts';
 import { type Action, applyActions, type Snapshot } from './actions.ts';
 
 const COMMIT = /^(\d{20})\.json$/;
-const CHECKPOINT = /^(\d{20})\.checkpoint(?:\.\d{10}\.(\d{10}))?\.parquet$/;
-const V2_CHECKPOINT = /^\d{20}\.checkpoint\.[\da-f-]{36}\./;
+const CHECKPOINT = /^(\d{20})\.checkpoint(?:\.\d{10}\.(\d{10})|(\.[\da-f-]{36}))?\.(?:parquet|json)$/;
+const READ_ACTIONS = ['protocol', 'metaData', 'txn', 'remove', 'add', 'sidecar'];
 
 export function logFile(table: string, version: number, extension = 'json'): string {
   return joinUri(table, '_delta_log', `${String(version).padStart(20, '0')}.${extension}`);
@@ -25,14 +26,14 @@ export async function readSnapshot(objects: ObjectStore, table: string): Promise
     checkpoint.version,
   );
   const uris = checkpoint.names.map((name) => joinUri(folder, name));
-  if (version - checkpoint.version > names.length) throw incomplete(table, names);
+  if (version - checkpoint.version > names.length) throw incomplete(table);
   for (let next = checkpoint.version + 1; next <= version; next++) uris.push(logFile(table, next));
 
   const snapshot: Snapshot = { version, files: new Map(), removed: new Map(), transactions: new Map() };
   const fetched = pMapIterable(uris, async (uri) => ({ uri, file: await objects.get(uri) }), { concurrency: 16 });
   for await (const { uri, file } of fetched) {
-    if (!file) throw incomplete(table, names);
-    await applyLogFile(snapshot, uri, file.bytes);
+    if (!file) throw incomplete(table);
+    await applyLogFile(objects, table, snapshot, uri, file.bytes);
   }
   return snapshot;
 }
@@ -43,7 +44,7 @@ export async function catchUp(objects: ObjectStore, table: string, snapshot: Sna
     const uri = logFile(table, snapshot.version + 1);
     const file = await objects.get(uri);
     if (!file) return;
-    await applyLogFile(snapshot, uri, file.bytes);
+    await applyLogFile(objects, table, snapshot, uri, file.bytes);
     snapshot.version++;
   }
 }
@@ -53,10 +54,10 @@ function newestCheckpoint(names: string[]): { version: number; names: string[] }
   let newest = { version: -1, names: [] as string[] };
   const found = new Map<string, string[]>();
   for (const name of names) {
-    const [, version, fileCount = '1'] = CHECKPOINT.exec(name) ?? [];
+    const [, version, fileCount = '1', uuid = ''] = CHECKPOINT.exec(name) ?? [];
     if (!version) continue;
-    const siblings = [...(found.get(`${version} ${fileCount}`) ?? []), name];
-    found.set(`${version} ${fileCount}`, siblings);
+    const siblings = [...(found.get(`${version} ${fileCount}${uuid}`) ?? []), name];
+    found.set(`${version} ${fileCount}${uuid}`, siblings);
     if (siblings.length === Number(fileCount) && Number(version) > newest.version) {
       newest = { version: Number(version), names: siblings };
     }
@@ -64,27 +65,40 @@ function newestCheckpoint(names: string[]): { version: number; names: string[] }
   return newest;
 }
 
-async function applyLogFile(snapshot: Snapshot, uri: string, bytes: Uint8Array): Promise<void> {
-  try {
-    if (uri.endsWith('.parquet')) {
-      const rows = await readPart(bytes, ['protocol', 'metaData', 'txn', 'remove', 'add']);
-      applyActions(snapshot, rows as Action[]);
-    } else {
-      const lines = new TextDecoder().decode(bytes).split('\n');
-      applyActions(
-        snapshot,
-        lines.filter((line) => line.trim()).map((line) => JSON.parse(line)),
-      );
-    }
-  } catch (cause) {
-    throw new InvalidInputError(`${uri} is damaged: ${messageOf(cause)}. Restore it from a backup.`, { cause });
+async function applyLogFile(
+  objects: ObjectStore,
+  table: string,
+  snapshot: Snapshot,
+  uri: string,
+  bytes: Uint8Array,
+): Promise<void> {
+  for (const path of await applyFile(snapshot, uri, bytes)) {
+    // A sidecar's path may be absolute, but it always lies in this folder.
+    const sidecar = joinUri(table, '_delta_log', '_sidecars', path.split(/[\\/]/).at(-1) ?? '');
+    const file = isDevious(path) ? undefined : await objects.get(sidecar);
+    if (!file) throw missingFile(table, sidecar);
+    await applyFile(snapshot, sidecar, file.bytes);
   }
 }
 
-function incomplete(table: string, names: string[]): InvalidInputError {
+/** Returns the paths of the sidecars that the file names. */
+async function applyFile(snapshot: Snapshot, uri: string, bytes: Uint8Array): Promise<string[]> {
+  try {
+    const actions = uri.endsWith('.json') ? parseLines(bytes) : ((await readPart(bytes, READ_ACTIONS)) as Action[]);
+    applyActions(snapshot, actions);
+    return actions.flatMap(({ sidecar }) => (sidecar ? [decodeURIComponent(sidecar.path)] : []));
+  } catch (error) {
+    throw damaged(uri, error);
+  }
+}
+
+function parseLines(bytes: Uint8Array): Action[] {
+  const lines = new TextDecoder().decode(bytes).split('\n');
+  return lines.filter((line) => line.trim()).map((line) => JSON.parse(line));
+}
+
+function incomplete(table: string): InvalidInputError {
   return new InvalidInputError(
-    names.some((name) => V2_CHECKPOINT.test(name))
-      ? `${table} uses the Delta feature v2Checkpoint, which rowcall lacks. Copy its rows to a table without it.`
-      : `${table}: some commits are missing from its _delta_log, and no checkpoint covers them. Copy the whole table.`,
+    `${table}: some commits are missing from its _delta_log, and no checkpoint covers them. Copy the whole table.`,
   );
 }

@@ -1,6 +1,6 @@
 import { type ColumnType, describeType } from '../table/column-type.ts';
 
-const TIMESTAMP = /^(\d{4}-\d\d-\d\d)[ T](\d\d:\d\d:\d\d)(?:\.(\d{1,6}))?Z?$/;
+const TIMESTAMP = /^(\d{4}-\d\d-\d\d)(?:[ T](\d\d:\d\d:\d\d)(?:\.(\d{1,6}))?Z?)?$/;
 const DECIMAL = /^(-?\d+)(?:\.(\d*))?(?:E([+-]?\d{1,2}))?$/i;
 
 /** The stored value of a partition column, which the log holds as text. By the protocol, empty text is null. */
@@ -34,7 +34,8 @@ function parse(type: ColumnType, text: string): unknown {
       return Number.isInteger(days) ? days : undefined;
     }
     case 'timestamp': {
-      const [, date, time, fraction = ''] = TIMESTAMP.exec(text) ?? [];
+      // A column that was widened from a date has values without a time.
+      const [, date, time = '00:00:00', fraction = ''] = TIMESTAMP.exec(text) ?? [];
       const ms = Date.parse(`${date}T${time}Z`);
       return Number.isNaN(ms) ? undefined : BigInt(ms) * 1000n + BigInt(fraction.padEnd(6, '0'));
     }

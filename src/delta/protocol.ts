@@ -1,25 +1,34 @@
 import { InvalidInputError } from '../errors.ts';
-import type { Protocol, Snapshot } from './actions.ts';
+import type { Metadata, Protocol, Snapshot } from './actions.ts';
 
 const ZONELESS = 'timestampNtz';
-const READER_FEATURES = [ZONELESS, 'vacuumProtocolCheck'];
+const PLAIN_FEATURES = [ZONELESS, 'vacuumProtocolCheck'];
+const READER_FEATURES = [
+  ...PLAIN_FEATURES,
+  'columnMapping',
+  'deletionVectors',
+  'v2Checkpoint',
+  ...['typeWidening', 'variantType', 'variantShredding'].flatMap((feature) => [feature, `${feature}-preview`]),
+];
 /** `appendOnly` and `invariants` may be listed without being in use. `assertWritable` checks whether they are. */
-const WRITER_FEATURES = [...READER_FEATURES, 'appendOnly', 'invariants'];
+const WRITER_FEATURES = [...PLAIN_FEATURES, 'appendOnly', 'invariants'];
 
 const PLAIN_NAMES: Record<string, string> = {
   deletionVectors: 'deletion vectors (deletionVectors)',
   columnMapping: 'column mapping (columnMapping)',
 };
 
-export function assertReadable(table: string, { protocol, metadata, files }: Snapshot): void {
+export function mappingMode({ configuration }: Metadata): string {
+  return (configuration?.['delta.columnMapping.mode'] ?? 'none').toLowerCase();
+}
+
+export function assertReadable(table: string, { protocol, metadata }: Snapshot): void {
   if (!protocol || !metadata) {
     throw new InvalidInputError(`${table}: its _delta_log has no protocol or no schema. Copy the whole table.`);
   }
-  const unsupported = (protocol.readerFeatures ?? []).filter(
-    (feature) => !READER_FEATURES.includes(feature) && feature !== 'columnMapping',
-  );
-  if ((metadata.configuration?.['delta.columnMapping.mode'] ?? 'none') !== 'none') unsupported.push('columnMapping');
-  if ([...files.values()].some((file) => file.deletionVector)) unsupported.push('deletionVectors');
+  const unsupported = (protocol.readerFeatures ?? []).filter((feature) => !READER_FEATURES.includes(feature));
+  const mode = mappingMode(metadata);
+  if (!['none', 'name', 'id'].includes(mode)) unsupported.push(`column mapping by ${mode}`);
   if (protocol.minReaderVersion > 3) unsupported.push(`reader version ${protocol.minReaderVersion}`);
   refuse(table, unsupported, 'read', 'Drop the feature from the table, or copy its rows to Parquet.');
 }
@@ -29,7 +38,10 @@ export function assertWritable(table: string, snapshot: Snapshot): void {
   const { protocol, metadata } = snapshot;
   if (!protocol || !metadata) return;
   assertReadable(table, snapshot);
-  const unsupported = (protocol.writerFeatures ?? []).filter((feature) => !WRITER_FEATURES.includes(feature));
+  const features = [...(protocol.readerFeatures ?? []), ...(protocol.writerFeatures ?? [])];
+  const unsupported = features.filter((feature) => !WRITER_FEATURES.includes(feature));
+  if (mappingMode(metadata) !== 'none') unsupported.push('columnMapping');
+  if ([...snapshot.files.values()].some((file) => file.deletionVector)) unsupported.push('deletionVectors');
   if (![1, 2, 7].includes(protocol.minWriterVersion)) unsupported.push(`writer version ${protocol.minWriterVersion}`);
   if (metadata.configuration?.['delta.appendOnly'] === 'true') unsupported.push('appendOnly');
   if (metadata.schemaString.includes('"delta.invariants"')) unsupported.push('invariants');

@@ -1,10 +1,19 @@
+import { partsOf, structOf, type TableField, VARIANT } from '../lake/table.ts';
 import { type ColumnType, describeType, type ScalarType, type TypedField } from '../table/column-type.ts';
 
 type DeltaType =
   | string
   | { type: 'array'; elementType: DeltaType; containsNull: boolean }
   | { type: 'map'; keyType: DeltaType; valueType: DeltaType; valueContainsNull: boolean }
-  | { type: 'struct'; fields: { name: string; type: DeltaType; nullable: boolean; metadata: object }[] };
+  | { type: 'struct'; fields: { name: string; type: DeltaType; nullable: boolean; metadata: FieldMetadata }[] }
+  | { type: 'udt'; sqlType: DeltaType };
+
+interface FieldMetadata {
+  'delta.columnMapping.physicalName'?: string;
+  'delta.columnMapping.id'?: number;
+}
+
+const MAX_DEPTH = 100;
 
 const SCALARS = new Map<string, ScalarType>([
   ['void', { kind: 'null' }],
@@ -24,29 +33,46 @@ const SCALARS = new Map<string, ScalarType>([
 
 const NAMES = new Map([...SCALARS].map(([name, type]) => [describeType(type), name]));
 
-export function parseSchema(schemaString: string): TypedField[] {
-  const type = fromDelta(JSON.parse(schemaString));
-  return type.kind === 'struct' ? type.fields : [];
+/** `mode` is the table's column mapping: its files know a column by `name`, by `id`, or with `none` as the schema does. */
+export function parseSchema(schemaString: string, mode = 'none'): TableField[] {
+  return fromDelta(JSON.parse(schemaString), mode, 0).children;
 }
 
-function fromDelta(type: DeltaType): ColumnType {
-  if (typeof type === 'string') {
-    const [, precision, scale] = /^decimal\((\d+),\s*(\d+)\)$/.exec(type) ?? [];
-    const scalar = SCALARS.get(type);
-    if (scalar) return scalar;
-    if (precision) return { kind: 'decimal', precision: Number(precision), scale: Number(scale) };
-    throw new Error(`the type ${type} is unknown`);
-  }
+function fromDelta(type: DeltaType, mode: string, depth: number): Pick<TableField, 'type' | 'children'> {
+  if (depth > MAX_DEPTH) throw new Error(`it is nested more than ${MAX_DEPTH} levels deep`);
+  const inner = (part: DeltaType): ReturnType<typeof fromDelta> => fromDelta(part, mode, depth + 1);
+  if (typeof type === 'string') return { type: scalarOf(type), children: [] };
   switch (type.type) {
-    case 'array':
-      return { kind: 'list', element: fromDelta(type.elementType) };
-    case 'map':
-      return { kind: 'map', key: fromDelta(type.keyType), value: fromDelta(type.valueType) };
-    case 'struct':
-      return { kind: 'struct', fields: type.fields.map(({ name, type }) => ({ name, type: fromDelta(type) })) };
+    case 'array': {
+      const element = inner(type.elementType);
+      return { type: { kind: 'list', element: element.type }, children: partsOf(element) };
+    }
+    case 'map': {
+      const [key, value] = [inner(type.keyType), inner(type.valueType)];
+      return { type: { kind: 'map', key: key.type, value: value.type }, children: partsOf(key, value) };
+    }
+    case 'struct': {
+      const children = type.fields.map(({ name, type, metadata }) => {
+        const stored = mode === 'none' ? name : metadata['delta.columnMapping.physicalName'];
+        if (typeof name !== 'string' || typeof stored !== 'string') throw new Error('a column has no name');
+        const id = mode === 'id' ? metadata['delta.columnMapping.id'] : undefined;
+        return { ...inner(type), name, id, storedNames: [stored], lastingName: stored };
+      });
+      return { type: structOf(children), children };
+    }
+    case 'udt':
+      return inner(type.sqlType);
     default:
       throw new Error(`the type ${(type as { type: unknown }).type} is unknown`);
   }
+}
+
+function scalarOf(name: string): ColumnType {
+  const [, precision, scale] = /^decimal\((\d\d?),\s*(\d\d?)\)$/.exec(name) ?? [];
+  if (precision) return { kind: 'decimal', precision: Number(precision), scale: Number(scale) };
+  const type = name === 'variant' ? VARIANT : SCALARS.get(name);
+  if (!type) throw new Error(`the type ${name} is unknown`);
+  return type;
 }
 
 export function schemaString(columns: TypedField[]): string {

@@ -1,5 +1,6 @@
 // All that the rest of rowcall may import from this folder. Encodings, pages and hyparquet stay behind it.
-import type { ByteSource, ParquetFile } from './read/read-parquet.ts';
+import type { ByteSource } from '../table/stored-file.ts';
+import type { ParquetFile } from './read/read-parquet.ts';
 
 export type { Chunk } from './chunk.ts';
 export { encodeCellChunk } from './json-chunk.ts';
@@ -7,9 +8,13 @@ export { openChunk } from './open-chunk.ts';
 export { readPart, streamAdded, streamPart, writePart } from './part.ts';
 export { ColumnError } from './read/column-error.ts';
 export { writeParquet } from './write/write-parquet.ts';
-export type { ParquetFile };
 
 /** Opens a Parquet file of any size. The decoder is loaded here, so a run on CSV or JSON never pays for it. */
 export async function openParquet(source: ByteSource): Promise<ParquetFile> {
   return (await import('./read/read-parquet.ts')).openParquet(source);
+}
+
+/** Avro shares this codec with Parquet. `length` is that of the unpacked bytes. */
+export async function unpackSnappy(packed: Uint8Array, length: number): Promise<Uint8Array> {
+  return (await (await import('./encoding/hyparquet.ts')).loadDecoder()).decompress(packed, length, 'SNAPPY');
 }

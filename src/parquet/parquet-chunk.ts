@@ -1,9 +1,10 @@
 import type { ColumnType } from '../table/column-type.ts';
 import { convertValues } from '../table/convert.ts';
 import { cellReader } from '../table/read-cells.ts';
+import { bytesSource } from '../table/stored-file.ts';
 import type { Cell } from '../table/value-type.ts';
 import { type Chunk, pick, toRows } from './chunk.ts';
-import { bytesSource, openParquet } from './read/read-parquet.ts';
+import { openParquet } from './read/read-parquet.ts';
 import type { Layout } from './read/read-schema.ts';
 
 interface StoredColumn {

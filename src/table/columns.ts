@@ -4,6 +4,8 @@ import { type ColumnType, columnTypeOf, describeType, type InferredType, type Ty
 export interface Column extends TypedField {
   /** The type was found from the cells of a text source, and another source may still widen it. */
   inferred?: true;
+  /** For a column of a table that can rename it: a name that stays. */
+  lastingName?: string;
 }
 
 export function columnOf(name: string, type: InferredType): Column {

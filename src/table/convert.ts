@@ -14,7 +14,8 @@ export function convertValues(values: unknown[], from: ColumnType, to: ColumnTyp
   return convert === same ? values : values.map(convert);
 }
 
-function converter(from: ColumnType, to: ColumnType): Convert {
+/** As `convertValues`, for one value at a time. */
+export function converter(from: ColumnType, to: ColumnType): Convert {
   if (from.kind === 'null' || describeType(from) === describeType(to)) return same;
   const convert = nonNullConverter(from, to);
   return convert === same ? same : (stored) => (stored === null || stored === undefined ? null : convert(stored));

@@ -142,6 +142,7 @@ export interface Decoder {
   pageHeader(bytes: Uint8Array): { header: PageHeader; length: number };
   dictionary(header: PageHeader, bytes: Uint8Array, leaf: Leaf, codec: CompressionCodec): ArrayLike<unknown>;
   page(header: PageHeader, bytes: Uint8Array, leaf: Leaf, codec: CompressionCodec): Page;
+  decompress(bytes: Uint8Array, length: number, codec: CompressionCodec): Uint8Array;
   /** Makes ready for pages that are compressed with `codec`. */
   loadCodec(codec: CompressionCodec): Promise<void>;
 }
@@ -182,6 +183,7 @@ async function createDecoder(): Promise<Decoder> {
   }
 
   return {
+    decompress,
     footer: (bytes) => parquetMetadata(bytes, { geoparquet: false }),
 
     pageHeader(bytes) {

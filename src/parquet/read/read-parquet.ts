@@ -1,4 +1,5 @@
 import type { ColumnMetaData, FileMetaData, RowGroup } from 'hyparquet';
+import type { ByteSource, StoredFile } from '../../table/stored-file.ts';
 import { type Decoder, loadDecoder } from '../encoding/hyparquet.ts';
 import { withFooterTypes } from '../footer/footer-types.ts';
 import { assemble } from './assemble.ts';
@@ -14,21 +15,8 @@ const READ_AHEAD_BYTES = 16 * 1024 ** 2;
 const STEP_BYTES = 1024 ** 2;
 const STEP_ROWS = 1024;
 
-export interface ByteSource {
-  size: number;
-  /** `end` is never past `size`. */
-  read: ReadRange;
-}
-
-export interface ParquetFile {
-  columns: Layout[];
+export interface ParquetFile extends StoredFile<Layout> {
   rowCount: number;
-  /** Yields the stored values of `columns`, an array for each, a few rows at a time from row `start` on. */
-  read(columns: Layout[], start?: number): AsyncGenerator<unknown[][]>;
-}
-
-export function bytesSource(bytes: Uint8Array): ByteSource {
-  return { size: bytes.length, read: async (start, end) => bytes.subarray(start, end) };
 }
 
 export async function openParquet(source: ByteSource): Promise<ParquetFile> {

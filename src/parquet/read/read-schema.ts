@@ -1,14 +1,13 @@
 import type { SchemaElement } from 'hyparquet';
-import type { ColumnType, ScalarType } from '../../table/column-type.ts';
+import type { ScalarType } from '../../table/column-type.ts';
+import type { StoredField } from '../../table/stored-file.ts';
 import type { Leaf } from '../encoding/hyparquet.ts';
 
 const MAX_DEPTH = 100;
 const UNITS = { MILLIS: 'ms', MICROS: 'us', NANOS: 'ns' } as const;
 
 /** A field's type, and how this file lays it out. */
-export interface Layout {
-  name: string;
-  type: ColumnType;
+export interface Layout extends StoredField {
   /** The definition level from which the field is not null. */
   definedAt: number;
   /** For a list or a map: the definition level from which it is not empty, and the repetition level of its items. */
@@ -59,7 +58,7 @@ function fieldLayouts(group: Node, levels: Levels): Layout[] {
   return group.children.map((child) => {
     if (names.has(child.element.name)) throw new Error(`two of its columns are named "${child.element.name}"`);
     names.add(child.element.name);
-    return fieldLayout(child, levels);
+    return { ...fieldLayout(child, levels), id: child.element.field_id };
   });
 }
 
