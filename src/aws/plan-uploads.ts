@@ -2,13 +2,15 @@ import { dirname, resolve, sep } from 'node:path';
 import { InvalidInputError } from '../errors.ts';
 import { findSources } from '../input/discover.ts';
 import type { SourceFile } from '../input/rows/source.ts';
+import { isInGlue, metadataFileOf } from '../input/tables/sources.ts';
+import type { TableVersion } from '../lake/table.ts';
 import type { ObjectInfo, ObjectStore } from '../stores/object-store.ts';
 import { isS3, joinUri } from '../stores/uri.ts';
 
 export interface UploadPlan {
   /** Local files, by the URI that each is to have. */
   files: Map<string, ObjectInfo>;
-  /** The logs of the Delta tables among them. */
+  /** The logs of the tables among them. */
   logFolders: Set<string>;
   /** What the run is to read. */
   inputs: string[];
@@ -20,12 +22,15 @@ const MAX_INPUTS_BYTES = 32 * 1024;
 /** Decides where in `folder` the local inputs go. An `s3://` input stays where it is. */
 export async function planUploads(
   objects: ObjectStore,
-  inputs: string[],
+  named: string[],
   folder: string,
   workingFolder: string,
 ): Promise<UploadPlan> {
+  // The stack's functions may not ask Glue, so a table is looked up here.
+  const inputs = await Promise.all(named.map((input) => (isInGlue(input) ? metadataFileOf(input) : input)));
   const files = new Map<string, ObjectInfo>();
   const logFolders = new Set<string>();
+  const seenLogs = new Set<object>();
   const exact = new Set(inputs.filter(isS3));
   const shortened = new Set(exact);
 
@@ -40,20 +45,24 @@ export async function planUploads(
   for (const input of inputs.filter((each) => !isS3(each))) {
     const given = resolve(input);
     for (const source of await findSources(objects, [input])) {
-      const { object, table } = source;
+      const { object, table, commits } = source;
       const depth = depthLeftOut(source, given, workingFolder);
       const remote = (path: string): string => joinUri(folder, ...segmentsOf(path).slice(depth));
       add(remote(object.uri), object);
-      const uri = table ? `${remote(table.folder)}/` : remote(object.uri);
+      const whole = table?.folder ?? commits?.folder;
+      const uri = whole ? `${remote(whole)}/` : remote(object.uri);
       exact.add(uri);
       // The shorter list names a folder in place of its files. It is the fallback, because that prefix may also hold
       // files from earlier uploads.
-      shortened.add(!table && isBelow(given, object.uri) ? `${remote(given)}/` : uri);
+      shortened.add(!whole && isBelow(given, object.uri) ? `${remote(given)}/` : uri);
 
-      const log = table && joinUri(table.root, '_delta_log');
-      if (!log || logFolders.has(remote(log))) continue;
-      logFolders.add(remote(log));
-      for await (const entry of objects.list(log)) add(remote(entry.uri), entry);
+      for (const each of await statAll(objects, table?.file?.deletes?.uris ?? [])) add(remote(each.uri), each);
+      const log = table?.version ?? commits;
+      if (!log || seenLogs.has(log)) continue;
+      seenLogs.add(log);
+      if (table) logFolders.add(remote(table.version.logFolder));
+      for (const each of table ? await logOf(objects, table.version) : (commits?.markers ?? []))
+        add(remote(each.uri), each);
     }
   }
 
@@ -63,6 +72,18 @@ export async function planUploads(
   if (!fitting)
     throw new InvalidInputError(`${shortened.size} inputs are too many to name in one run. Give their folder.`);
   return { files, logFolders, inputs: fitting };
+}
+
+async function logOf(objects: ObjectStore, { logFolder, logFiles }: TableVersion): Promise<ObjectInfo[]> {
+  if (logFiles) return statAll(objects, logFiles);
+  const found: ObjectInfo[] = [];
+  for await (const entry of objects.list(logFolder)) found.push(entry);
+  return found;
+}
+
+/** A file that is missing is left for the run to report. */
+async function statAll(objects: ObjectStore, uris: string[]): Promise<ObjectInfo[]> {
+  return (await Promise.all(uris.map((uri) => objects.stat(uri)))).flatMap((object) => object ?? []);
 }
 
 /**

@@ -49,7 +49,8 @@ function describe(objects: ObjectStore, root: string, snapshot: Snapshot): Table
   });
   const widens = snapshot.protocol?.readerFeatures?.some((feature) => feature.startsWith('typeWidening')) ?? false;
   const evolves = widens || mappingMode(metadata) !== 'none';
-  return { root, logFile: logFile(root, snapshot.version), fields, evolves, files };
+  const logFolder = joinUri(root, '_delta_log');
+  return { root, logFolder, logFile: logFile(root, snapshot.version), fields, evolves, files };
 }
 
 function fieldsOf(root: string, metadata: Metadata): TableField[] {

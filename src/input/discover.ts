@@ -3,9 +3,11 @@ import pMap from 'p-map';
 import { InvalidInputError } from '../errors.ts';
 import { parsePartFile } from '../output/layout.ts';
 import { type ObjectInfo, type ObjectStore, realUriOf } from '../stores/object-store.ts';
-import { isInside, isS3, joinUri, toUri } from '../stores/uri.ts';
-import { findTables, refuseTableFiles } from './find-tables.ts';
+import { isInside, isS3, joinUri, nameOf, toUri } from '../stores/uri.ts';
 import type { SourceFile } from './rows/source.ts';
+import { TableFinder } from './tables/finder.ts';
+import { isIcebergMetadata } from './tables/formats.ts';
+import { isInGlue, metadataFileOf, refuseTwoVersions } from './tables/sources.ts';
 
 const WILDCARD = /[*?[{]/;
 const PIPE = /^(-|\/dev\/stdin|\/(dev|proc\/self)\/fd\/\d+)$/;
@@ -13,12 +15,18 @@ const HIDDEN = /^(\.|~\$|_[^=]*$)/;
 const CLUTTER = /^(thumbs\.db|desktop\.ini)$|(_\$folder\$|\.md|\.ya?ml)$/i;
 
 /** Finds the files that the inputs name, each once, sorted by URI. Nothing that a run wrote to `out` is among them. */
-export async function findSources(objects: ObjectStore, inputs: string[], out?: string): Promise<SourceFile[]> {
+export async function findSources(
+  objects: ObjectStore,
+  inputs: string[],
+  out?: string,
+  tables = new TableFinder(objects, { out }),
+): Promise<SourceFile[]> {
   const realOut = out && (await realUriOf(objects, toUri(out)));
   const found: SourceFile[][] = [];
-  for (const input of inputs) found.push(await sourcesOf(objects, input, realOut));
+  for (const input of inputs) found.push(await sourcesOf(objects, tables, input, realOut));
   const all = found.flat().sort((a, b) => (a.object.uri < b.object.uri ? -1 : 1));
   if (all.length === 0) throw onlyLeftOut(inputs.join(', '));
+  refuseTwoVersions(all);
 
   // Several paths may lead to one file. Its own is the one to keep, or else the first.
   const paths = await pMap(all, ({ object }) => realUriOf(objects, object.uri), { concurrency: 16 });
@@ -41,10 +49,16 @@ export function isIgnored(names: string[]): boolean {
   return file === '' || CLUTTER.test(file) || names.some((name) => HIDDEN.test(name));
 }
 
-async function sourcesOf(objects: ObjectStore, input: string, out: string | undefined): Promise<SourceFile[]> {
+async function sourcesOf(
+  objects: ObjectStore,
+  tables: TableFinder,
+  input: string,
+  out: string | undefined,
+): Promise<SourceFile[]> {
   if (typeof input !== 'string') {
     throw new InvalidInputError('input must be a path or a list of paths. Save rows to a file, such as JSON Lines.');
   }
+  if (isInGlue(input)) return tables.ofMetadataFile(await metadataFileOf(input));
   if (/^(?!s3:)[a-z][a-z\d+]+:\/\//i.test(input)) {
     throw new InvalidInputError(`${input}: an input is a file, a folder or an s3:// location. Download it first.`);
   }
@@ -58,7 +72,8 @@ async function sourcesOf(objects: ObjectStore, input: string, out: string | unde
   if (out && isWrittenByRun(await realUriOf(objects, uri), out)) return [];
   const mayBeFile = !/^s3:\/\/[^/]*$/.test(uri) && !input.endsWith('/');
   const file = mayBeFile ? await objects.stat(uri) : undefined;
-  if (file) return [sourceOf(file)];
+  if (file && isIcebergMetadata(nameOf(uri))) return tables.ofMetadataFile(uri);
+  if (file) return tables.refuseNamed(file).then(() => [sourceOf(file)]);
 
   let found: ObjectInfo[] = [];
   for await (const object of objects.list(uri)) found.push(object);
@@ -75,10 +90,9 @@ async function sourcesOf(objects: ObjectStore, input: string, out: string | unde
     out && isOutput(await realUriOf(objects, object.uri), base, out) ? [] : [object];
   const others = (await pMap(found, isOthers, { concurrency: 16 })).flat();
   const wanted = (path: string): boolean => !isIgnored(segmentsOf(path).slice(depth));
-  const tables = isPattern ? undefined : await findTables(objects, uri, others, (root) => root === uri || wanted(root));
-  const files = (tables?.others ?? others).filter((object) => wanted(object.uri));
-  if (isPattern) await refuseTableFiles(objects, input, files, out);
-  const sources = [...(tables?.sources ?? []), ...files.map(sourceOf)];
+  const matched = isPattern ? others.filter((object) => wanted(object.uri)) : undefined;
+  if (matched) await tables.refuseMatches(input, matched);
+  const sources = matched?.map(sourceOf) ?? (await tables.inFolder(uri, others, wanted, sourceOf));
   if (sources.length > 0 || (base === out && found.length > 0)) return sources;
 
   if (found.length > 0) throw onlyLeftOut(input);

@@ -5,7 +5,7 @@ import { LINE_BREAK } from './text/lines.ts';
 import { TXT_COLUMN } from './txt.ts';
 
 /** What the first bytes of a file show it to be. Text, gzipped or not, then has a `TextFormat`. */
-export type Container = 'gzip' | 'parquet' | 'xlsx' | 'text';
+export type Container = 'gzip' | 'parquet' | 'avro' | 'xlsx' | 'text';
 export type TextFormat = 'csv' | 'json' | 'txt';
 
 export const SIGNATURE_BYTES = 16;
@@ -15,16 +15,14 @@ const SIGNATURES: [RegExp, Container][] = [
   [/^1f8b/, 'gzip'],
   // Text may start with PAR1 too, but it does not go on with a control character.
   [/^504152(31|45)(0[0-8]|1)|^5041523150415231/, 'parquet'],
+  [/^4f626a01/, 'avro'],
   [/^504b0304/, 'xlsx'],
 ];
 
 const UNREADABLE: [RegExp, string][] = [
   [/^d0cf11e0/, 'an old .xls workbook, or one with a password. Save it as .xlsx without a password'],
   [/^(28b52ffd|425a68..3141|fd377a58|04224d18|377abcaf)/, 'compressed, and not with gzip. Unpack it first'],
-  [
-    /^(4f626a01|4f5243[01]|4152524f5731|53514c69746520666f)/,
-    'an Avro, ORC, Arrow or SQLite file. Export it as Parquet',
-  ],
+  [/^(4f5243[01]|4152524f5731|53514c69746520666f)/, 'an ORC, Arrow or SQLite file. Export it as Parquet'],
   [/^(255044462d|89504e47|ffd8ff)/, 'a PDF or an image, not a table. Leave it out of the input'],
 ];
 

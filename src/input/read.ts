@@ -40,9 +40,10 @@ export async function* readChunks(
   const from = cursor?.inner as ChunkCursor | undefined;
 
   let chunks: AsyncIterable<SplitChunk>;
-  if (container === 'parquet') {
-    const { readParquetChunks } = await import('./parquet.ts');
-    chunks = readParquetChunks(objects, source, { ...options, cursor: cursor?.inner });
+  if (container === 'parquet' || container === 'avro') {
+    const { readTypedChunks } = await import('./typed-file.ts');
+    const format = source.table?.file?.format ?? (container === 'avro' ? 'Avro' : 'Parquet');
+    chunks = readTypedChunks(objects, source, format, { ...options, cursor: cursor?.inner });
   } else if (container === 'xlsx') {
     const { readXlsx } = await import('./xlsx/read.ts');
     chunks = toChunks(

@@ -5,8 +5,11 @@ import type { TypedField } from '../table/column-type.ts';
 export interface TableVersion {
   /** The table's folder. */
   root: string;
+  logFolder: string;
   /** The file of the log that describes this version. */
   logFile: string;
+  /** The files of the log that a copy of this version needs. Default: all in `logFolder`. */
+  logFiles?: string[];
   fields: TableField[];
   /** Whether a column can be renamed or widened, which changes how a file reads although its bytes stay. */
   evolves: boolean;
@@ -32,7 +35,9 @@ export interface DataFile {
   format: 'Parquet' | 'Avro';
   /** The values of Delta's partition columns as text, by column name. */
   partition?: Record<string, string | null>;
-  /** The table's fields, with the fallbacks that this file's partition gives them. */
+  /** With the deleted rows, if the log says. */
+  rowCount?: number;
+  /** The table's fields and then those of `deletes`, with the fallbacks that this file's partition gives them. */
   fields(): TableField[];
   deletes?: Deletes;
 }

@@ -1,10 +1,10 @@
 import { columnTypeOf } from '../table/column-type.ts';
 import type { Column } from '../table/columns.ts';
 import { storeCell } from '../table/store-cells.ts';
+import type { ByteSource } from '../table/stored-file.ts';
 import type { Field, Row } from '../table/value-type.ts';
 import type { Chunk } from './chunk.ts';
 import { openChunk } from './open-chunk.ts';
-import type { ByteSource } from './read/read-parquet.ts';
 import { type ColumnData, type RowGroupData, streamParquet, writeParquet } from './write/write-parquet.ts';
 
 type AddedColumn = Field & { values: unknown[] };

@@ -9,6 +9,8 @@ export interface RunRequest {
   out: string;
   /** The folder for work files. */
   work: string;
+  /** On AWS, the folder in which each upload starts a run. */
+  inbox?: string;
   limit?: number;
   retryFailed?: boolean;
   overwrite?: boolean;

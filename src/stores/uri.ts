@@ -1,4 +1,4 @@
-import { join, resolve } from 'node:path';
+import { dirname, join, resolve } from 'node:path';
 
 export function isS3(uri: string): boolean {
   return uri.startsWith('s3://');
@@ -20,4 +20,9 @@ export function nameOf(uri: string): string {
 /** Whether `uri` lies beneath `folder`, at any depth. */
 export function isInside(folder: string, uri: string): boolean {
   return uri.startsWith(joinUri(folder, '_').slice(0, -1));
+}
+
+/** The folder that holds a file or a folder. That of a bucket, or of the root, is itself. */
+export function parentOf(uri: string): string {
+  return isS3(uri) ? uri.replace(/^(s3:\/\/.+)\/[^/]*$/s, '$1') : dirname(uri);
 }

@@ -21,6 +21,8 @@ export interface StoredField extends TypedField {
 /** A file that states its columns' types. */
 export interface StoredFile<Field extends StoredField = StoredField> {
   columns: Field[];
+  /** The names of the columns that have an annotation which is newer than rowcall. */
+  ofUnknownType?: string[];
   /** Yields the stored values of `columns`, an array for each, a few rows at a time from row `start` on. */
   read(columns: Field[], start?: number): AsyncGenerator<unknown[][]>;
 }

@@ -1,7 +1,7 @@
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
-import { readParquetChunks } from '../../src/input/parquet.ts';
+import { readTypedChunks } from '../../src/input/typed-file.ts';
 import { openChunk, writePart } from '../../src/parquet/index.ts';
 import { FileStore } from '../../src/stores/local/files.ts';
 import { mergeColumns } from '../../src/table/columns.ts';
@@ -10,7 +10,10 @@ import { runPython } from '../support/lake.ts';
 
 export async function* chunksOf(path, { objects = new FileStore(), partition = {}, rows = 1000, ...options } = {}) {
   const defaults = { input: {}, referenced: [], rowsPerChunk: () => rows, maxChunkBytes: 2 ** 22, warn() {} };
-  yield* readParquetChunks(objects, { object: await objects.stat(path), partition }, { ...defaults, ...options });
+  yield* readTypedChunks(objects, { object: await objects.stat(path), partition }, 'Parquet', {
+    ...defaults,
+    ...options,
+  });
 }
 
 export async function split(path, options) {

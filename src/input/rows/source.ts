@@ -1,4 +1,5 @@
 import type { Job } from '../../job/job.ts';
+import type { DataFile, TableVersion } from '../../lake/table.ts';
 import type { ObjectInfo } from '../../stores/object-store.ts';
 import type { Column } from '../../table/columns.ts';
 
@@ -7,7 +8,7 @@ export interface SourceFile {
   object: ObjectInfo;
   /** Every `key=value` folder of its URI, so that the file has the same columns however it was reached. */
   partition: Record<string, string | null>;
-  /** Set for a file of a Delta table's current version. Its `partition` then comes from the table's log. */
+  /** Set for a file of a Delta or Iceberg table. Its `partition` then comes from the table's log. */
   table?: {
     root: string;
     /**
@@ -15,10 +16,23 @@ export interface SourceFile {
      * longer lists has been deleted.
      */
     folder: string;
-    columns: Column[];
-    /** The folder has no live files, and the object is only a stand-in. */
-    empty?: true;
+    version: TableVersion;
+    /** Absent if the folder has no live files, and the object is only a stand-in. */
+    file?: DataFile;
   };
+  /** Changes when a table's log makes the same bytes read differently, by deleting rows or renaming a column. */
+  reading?: string;
+  /** Set where commit markers say which files of the input `folder` count. All its sources share one object. */
+  commits?: { folder: string; markers: ObjectInfo[]; replaced: string[] };
+}
+
+/** Extends a file's ETag or fingerprint, so that it changes whenever the source's rows may have. */
+export function withReading(tag: string, { reading }: SourceFile): string {
+  return reading ? `${tag}+${reading}` : tag;
+}
+
+export function withoutReading(tag: string | undefined): string | undefined {
+  return tag?.replace(/\+\w+$/, '');
 }
 
 export interface SplitOptions {

@@ -22,8 +22,10 @@ export interface ParquetFile extends StoredFile<Layout> {
 export async function openParquet(source: ByteSource): Promise<ParquetFile> {
   const decoder = await loadDecoder();
   const metadata = await readFooter(decoder, source);
+  const columns = await withFooterTypes(readLayouts(metadata.schema), metadata.key_value_metadata);
   return {
-    columns: await withFooterTypes(readLayouts(metadata.schema), metadata.key_value_metadata),
+    columns,
+    ofUnknownType: columns.filter(({ leaves }) => leaves.some((leaf) => leaf.unknownType)).map(({ name }) => name),
     // Some writers leave the file's own count at 0.
     rowCount: metadata.row_groups.reduce((sum, group) => sum + Number(group.num_rows), 0),
     async *read(columns, start = 0) {

@@ -1,7 +1,7 @@
 import pMap from 'p-map';
 import { ObjectChangedError } from '../../errors.ts';
 import { digest } from '../../hash.ts';
-import type { SourceFile } from '../../input/rows/source.ts';
+import { type SourceFile, withReading } from '../../input/rows/source.ts';
 import { readDocument, type Versioned, writeDocument } from '../../stores/documents.ts';
 import type { Column } from '../../table/columns.ts';
 import type { Context } from '../../worker/context.ts';
@@ -55,8 +55,8 @@ export class SplitCursor {
   }
 
   /** Takes a file through a stage, unless these bytes of it have been through. The result must be plain JSON. */
-  async once<T>({ object }: SourceFile, stage: string, action: () => Promise<T>): Promise<T> {
-    const key = `${object.uri}#${object.etag}`;
+  async once<T>(file: SourceFile, stage: string, action: () => Promise<T>): Promise<T> {
+    const key = `${file.object.uri}#${withReading(file.object.etag, file)}`;
     const known = this.#files.get(key);
     if (known && stage in known) return known[stage] as T;
     if (this.time.isUp) throw new OutOfTime();

@@ -15,7 +15,8 @@ import { isGone, type KnownSource, knownSources } from './known-sources.ts';
 
 /**
  * The output's sources that have left one of the run's tables, because their rows were deleted or rewritten to other
- * files. A table is a Delta table or another job's output. A file that leaves an ordinary folder keeps its rows.
+ * files. A table is a Delta or Iceberg table, a folder with commit markers, or another job's output. A file that leaves
+ * an ordinary folder keeps its rows.
  */
 export async function findDeparted({ objects }: Context, request: RunRequest, sources: Source[]): Promise<string[]> {
   const { out } = request;
@@ -24,7 +25,9 @@ export async function findDeparted({ objects }: Context, request: RunRequest, so
   const parts = sources.flatMap(({ file, place }) =>
     file.table ? [] : (parsePartFile(place.path ?? place.uri) ?? []),
   );
-  if (request.overwrite || tables.length + parts.length === 0) return [];
+  const commits = new Set(sources.flatMap(({ file }) => file.commits ?? []));
+  const replaced = new Set(await real([...commits].flatMap((each) => each.replaced)));
+  if (request.overwrite || tables.length + parts.length + replaced.size === 0) return [];
 
   // An origin also finds the former files of a table that has been moved.
   const wholeTables = sources.filter(({ file: { table } }) => table && table.folder === table.root);
@@ -35,7 +38,7 @@ export async function findDeparted({ objects }: Context, request: RunRequest, so
   const hasLeft = async (known: KnownSource): Promise<boolean> => {
     const isIn = (folders: string[]): boolean =>
       folders.some((folder) => known.paths.some((path) => isInside(folder, path)));
-    if (isIn(tables) || origins.has(known.record.origin)) return true;
+    if (isIn(tables) || origins.has(known.record.origin) || known.paths.some((path) => replaced.has(path))) return true;
     // A glob or a list may name only some of an output's parts, so a part has left only if its file is gone.
     const part = parsePartFile(known.paths[1]);
     if (!part) return false;

@@ -1,5 +1,5 @@
 import pMap from 'p-map';
-import type { SourceFile } from '../../input/rows/source.ts';
+import { type SourceFile, withoutReading } from '../../input/rows/source.ts';
 import { parsePartFile, sourceFile, sourceName, sourceUri } from '../../output/layout.ts';
 import type { SourcePlace, SourceRecord } from '../../output/manifest.ts';
 import { readDocument } from '../../stores/documents.ts';
@@ -131,13 +131,15 @@ async function match(objects: ObjectStore, files: Found[], sources: KnownSource[
   // It was moved by copying and deleting.
   await matchBy(
     async (source) =>
-      (await isGone(objects, source)) ? (source.record.pending ?? source.record.live)?.fingerprint : undefined,
+      (await isGone(objects, source))
+        ? withoutReading((source.record.pending ?? source.record.live)?.fingerprint)
+        : undefined,
     ({ file }) => objects.fingerprint(file.object),
   );
   return [...left];
 }
 
-/** A new file of a Delta table, or a new part of another job's output, takes the origin of those that it replaces. */
+/** A new file of a table, or a new part of another job's output, takes the origin of those that it replaces. */
 class Relatives {
   readonly #ofTables = new Map<string, Promise<SourceRecord | undefined>>();
   readonly #ofParts = new Map<string, KnownSource[]>();

@@ -1,6 +1,7 @@
 import { InvalidInputError } from '../../errors.ts';
 import { findSources } from '../../input/discover.ts';
 import type { SourceFile } from '../../input/rows/source.ts';
+import { TableFinder } from '../../input/tables/finder.ts';
 import { sourceFile, sourceName } from '../../output/layout.ts';
 import type { Context } from '../../worker/context.ts';
 import { isCaughtUp, readArrivals } from '../arrivals.ts';
@@ -29,9 +30,12 @@ export async function findGatheredInputs(context: Context, request: RunRequest, 
   const isFollowing = arrivals.some(({ kind }) => kind === 'results');
   const setAside = new SetAside(!isFollowing);
   const found = { request: { ...request, inputs }, setAside };
+  const tables = new TableFinder(objects, request);
   const findEach = async (uris: string[], onError: (uri: string, error: unknown) => undefined): Promise<SourceFile[]> =>
     (
-      await mapFiles(uris.toSorted(), (uri) => findSources(objects, [uri], out).catch((e) => onError(uri, e) ?? []))
+      await mapFiles(uris.toSorted(), (uri) =>
+        findSources(objects, [uri], out, tables).catch((e) => onError(uri, e) ?? []),
+      )
     ).flat();
 
   if (!isFollowing) return { ...found, files: await findEach(inputs, (uri, e) => setAside.add(uri, e)), departed: [] };
@@ -55,5 +59,6 @@ export async function findGatheredInputs(context: Context, request: RunRequest, 
 }
 
 export async function findNamedInputs({ objects }: Context, request: RunRequest): Promise<RunInputs> {
-  return { request, files: await findSources(objects, request.inputs, request.out), setAside: new SetAside(false) };
+  const files = await findSources(objects, request.inputs, request.out, new TableFinder(objects, request));
+  return { request, files, setAside: new SetAside(false) };
 }

@@ -1,6 +1,7 @@
 import { extname } from 'node:path';
 import { ObjectChangedError } from '../../errors.ts';
 import { canonicalJson, digest } from '../../hash.ts';
+import { withReading } from '../../input/rows/source.ts';
 import { partFile, sourceFile } from '../../output/layout.ts';
 import type { SourceRecord, SourceVersion } from '../../output/manifest.ts';
 import { type Decision, decideVersion, type FileState, type Flags, type JobState } from '../../output/versions.ts';
@@ -28,10 +29,11 @@ export async function chooseVersion(
 ): Promise<Choice> {
   const { object, partition } = source.file;
   const { live, pending } = source.record ?? {};
-  const known = [live, pending].find((version) => version?.etag === object.etag);
+  const etag = withReading(object.etag, source.file);
+  const known = [live, pending].find((version) => version?.etag === etag);
   const file: FileState = {
-    etag: object.etag,
-    fingerprint: known?.fingerprint ?? (await objects.fingerprint(object)),
+    etag,
+    fingerprint: known?.fingerprint ?? withReading(await objects.fingerprint(object), source.file),
     fromPath: digest(canonicalJson([partition, extname(object.uri).toLowerCase()]), 8),
   };
 
