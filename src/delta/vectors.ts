@@ -16,6 +16,9 @@ export function deletesOf(
   resolve: (path: string) => string,
 ): Deletes {
   const { storageType, pathOrInlineDv, offset, sizeInBytes, cardinality } = vector;
+  if (typeof pathOrInlineDv !== 'string' || ![sizeInBytes, cardinality].every(Number.isInteger)) {
+    throw new Error('a deletion vector is incomplete');
+  }
   const common = { id: vectorId(vector), fields: [] };
   if (storageType === 'i') {
     const load: Deletes['load'] = async () => {

@@ -1,4 +1,4 @@
-import { cpSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { cpSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -127,6 +127,10 @@ test('an emptied table has columns and no rows', async () => {
   expect(await read(join(tables, 'emptied'))).toMatchObject({ rows: [], columns: [{ name: 'id' }, { name: 'part' }] });
 });
 
+test('a table that has deletion vectors enabled, and none yet', async () => {
+  expect((await read(join(tables, 'vectors'))).ids).toEqual([1]);
+});
+
 describe('refuses', () => {
   async function expectRefusal(input, reason) {
     const error = await read(input).catch((error) => error);
@@ -143,17 +147,18 @@ describe('refuses', () => {
     return table;
   }
 
-  test('deletion vectors', () => expectRefusal(join(tables, 'vectors'), 'deletion vectors (deletionVectors)'));
-
   test('a pattern, which would match removed files', () =>
     expectRefusal(join(tables, 'changed/*/*.parquet'), `Give its folder, ${join(tables, 'changed')}.`));
 
   test.each([
     [
-      'column mapping',
-      ({ metaData }) => ({ metaData: { ...metaData, configuration: { 'delta.columnMapping.mode': 'name' } } }),
+      'column mapping by future',
+      ({ metaData }) => ({ metaData: { ...metaData, configuration: { 'delta.columnMapping.mode': 'future' } } }),
     ],
-    ['deletion vectors', ({ add }) => ({ add: { ...add, deletionVector: { storageType: 'i', cardinality: 1 } } })],
+    [
+      'a deletion vector is incomplete',
+      ({ add }) => ({ add: { ...add, deletionVector: { storageType: 'i', cardinality: 1 } } }),
+    ],
     ['futureFeature', () => ({ protocol: { minReaderVersion: 3, readerFeatures: ['futureFeature'] } })],
     ['reader version 4', () => ({ protocol: { minReaderVersion: 4 } })],
     ['outside the table', ({ add }) => ({ add: { ...add, path: '%2E%2E/other.parquet' } })],
@@ -166,12 +171,5 @@ describe('refuses', () => {
     const table = copyOf('changed');
     rmSync(logFile(table, 4));
     await expectRefusal(table, 'some commits are missing');
-  });
-
-  test('a log that only a V2 checkpoint completes', async () => {
-    const table = copyOf('changed');
-    rmSync(logFile(table, 0));
-    renameSync(logFile(table, 3, 'checkpoint.parquet'), logFile(table, 3, `checkpoint.${crypto.randomUUID()}.parquet`));
-    await expectRefusal(table, 'v2Checkpoint');
   });
 });

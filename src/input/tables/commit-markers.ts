@@ -4,14 +4,14 @@ import pMap from 'p-map';
 import { z } from 'zod';
 import { InvalidInputError, messageOf } from '../../errors.ts';
 import type { ObjectInfo, ObjectStore } from '../../stores/object-store.ts';
-import { joinUri, nameOf, parentOf } from '../../stores/uri.ts';
+import { isS3, joinUri, nameOf, parentOf } from '../../stores/uri.ts';
 import type { SourceFile } from '../rows/source.ts';
 
 const DATABRICKS_MARKER = /^_(started|committed)_(\w+)$/;
 const TRANSACTION = /\btid-(\d+)-/;
 const STREAM_LOG = '_spark_metadata';
 const STREAM_BATCH = /^\d+(\.compact)?$/;
-const STREAMED_FILE = /^part-\d+-[\da-f-]{36}/;
+const SPARK_FILE = /^part-\d{5}\b/;
 
 /** What the markers of one folder say. */
 interface Commits {
@@ -63,10 +63,14 @@ export class CommitMarkers {
 
   /** For a file that was named, or that a glob matched. */
   async refuseUncommitted(uri: string): Promise<void> {
-    const commits = TRANSACTION.test(nameOf(uri)) ? await this.#databricksOf(parentOf(uri)) : await this.#streamOf(uri);
-    if (!commits || commits.counts(nameOf(uri))) return;
+    const name = nameOf(uri);
+    // Finding the markers takes a listing of the folder, which is too dear for every file that Spark uploads.
+    const mayBeMarked = TRANSACTION.test(name) || (SPARK_FILE.test(name) && !isS3(uri));
+    const all = [mayBeMarked ? await this.#databricksOf(parentOf(uri)) : undefined, await this.#streamOf(uri)];
+    const against = all.find((commits) => commits?.counts(name) === false);
+    if (!against) return;
     throw new InvalidInputError(
-      `${uri}: ${commits.writer} has replaced it, or not committed it. Give its folder, to have only the files that count read.`,
+      `${uri}: ${against.writer} has replaced it, or not committed it. Give its folder, to have only the files that count read.`,
     );
   }
 
@@ -103,7 +107,7 @@ export class CommitMarkers {
 
   /** The log lies above the folders of the stream's partitions. */
   async #streamOf(uri: string): Promise<Commits | undefined> {
-    if (!STREAMED_FILE.test(nameOf(uri))) return undefined;
+    if (!SPARK_FILE.test(nameOf(uri))) return undefined;
     for (let folder = parentOf(uri); ; folder = parentOf(folder)) {
       const log = joinUri(folder, STREAM_LOG);
       const commits = await this.#once(log, () => this.#readStream(log));
