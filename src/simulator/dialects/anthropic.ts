@@ -15,8 +15,12 @@ import { anthropicSchemaProblem } from '../provider/schema-subsets.ts';
 
 const CURRENT_VERSION = '2026-10-21';
 const VERSIONS = [CURRENT_VERSION, '2023-06-01'];
+/** The system prompt that Anthropic adds for tool use. */
+const TOOL_PROMPT_TOKENS = 346;
 
-const content = z.union([z.string(), z.array(z.object({ type: z.string(), text: z.string().optional() }))]);
+const cacheControl = z.object({ type: z.literal('ephemeral'), ttl: z.enum(['5m', '1h']).default('5m') }).nullish();
+const block = z.object({ type: z.string(), text: z.string().optional(), cache_control: cacheControl });
+const content = z.union([z.string(), z.array(block)]);
 const anything = z.unknown().optional();
 const currentRequest = z.strictObject({
   model: z.string().min(1),
@@ -30,7 +34,7 @@ const currentRequest = z.strictObject({
     })
     .optional(),
   stream: z.literal(false, 'the simulator does not stream').optional(),
-  cache_control: anything,
+  cache_control: cacheControl,
   inference_geo: anything,
   metadata: anything,
   service_tier: anything,
@@ -77,7 +81,7 @@ const HEADER_UNITS: Record<Limit, string> = {
 
 function readMessage(body: unknown, version: unknown): Question {
   const request = checked(version === CURRENT_VERSION ? currentRequest : olderRequest, body);
-  const { model, max_tokens: cap, messages, system } = request;
+  const { model, max_tokens: cap, messages, system, tools } = request;
   if (FIXED_SAMPLING_MODEL.test(model)) {
     const { temperature = 1, top_p, top_k } = request as z.output<typeof olderRequest>;
     const [name] = Object.entries({ temperature: temperature !== 1, top_p, top_k }).find(([, isSet]) => isSet) ?? [];
@@ -86,15 +90,19 @@ function readMessage(body: unknown, version: unknown): Question {
   const schema = request.output_config?.format?.schema;
   const problem = schema && anthropicSchemaProblem(schema);
   if (problem) throw new Refusal('bad_request', `output_config.format.schema: ${problem}`);
-  const asked = conversation(messages, system, schema);
+  const asked = conversation(messages, system, schema, tools);
   if (!asked.prompts[0]?.trim()) {
     throw new Refusal('bad_request', 'messages: text content blocks must contain non-whitespace text');
   }
+  const blocks = [request, system ?? [], ...messages.map((message) => message.content)].flat();
+  const [cache] = blocks.flatMap((block) => (typeof block === 'object' && block.cache_control) || []);
   return {
     model,
     cap,
     ...asked,
-    reply: ({ id, text, stop, inputTokens, outputTokens }) => {
+    addedTokens: tools ? TOOL_PROMPT_TOKENS : 0,
+    cachedFor: cache?.ttl,
+    reply: ({ id, text, stop, inputTokens, outputTokens, cachedFor, webSearches }) => {
       const isRefusal = STOP_REASONS[stop] === 'refusal';
       return {
         id: `msg_${id}`,
@@ -106,10 +114,12 @@ function readMessage(body: unknown, version: unknown): Question {
         stop_sequence: null,
         stop_details: isRefusal ? { type: 'refusal', category: null, explanation: text } : null,
         usage: {
-          input_tokens: inputTokens,
-          cache_creation_input_tokens: 0,
+          input_tokens: cachedFor ? 0 : inputTokens,
+          cache_creation_input_tokens: cachedFor ? inputTokens : 0,
+          cache_creation: cachedFor && { [`ephemeral_${cachedFor}_input_tokens`]: inputTokens },
           cache_read_input_tokens: 0,
           output_tokens: outputTokens,
+          server_tool_use: webSearches > 0 ? { web_search_requests: webSearches } : undefined,
         },
       };
     },

@@ -48,7 +48,7 @@ const converseRequest = z.strictObject({
   guardrailConfig: anything,
   performanceConfig: anything,
   requestMetadata: anything,
-  serviceTier: anything,
+  serviceTier: z.strictObject({ type: z.string() }).optional(),
   toolConfig: anything,
 });
 
@@ -100,7 +100,7 @@ function isSignedWith(secret: string, { method, path, query, headers, body }: Ht
 }
 
 function readConverse(body: unknown, model: string): Question {
-  const { messages, system, inferenceConfig, outputConfig } = checked(
+  const { messages, system, inferenceConfig, outputConfig, toolConfig, serviceTier } = checked(
     converseRequest,
     body,
     (key) => `Malformed input request: extraneous key [${key}] is not permitted`,
@@ -112,11 +112,13 @@ function readConverse(body: unknown, model: string): Question {
   return {
     model,
     cap: inferenceConfig?.maxTokens,
-    ...conversation(messages, system, schema),
-    reply: ({ text, stop, inputTokens, outputTokens }) => ({
+    tier: serviceTier?.type,
+    ...conversation(messages, system, schema, toolConfig),
+    reply: ({ text, stop, inputTokens, outputTokens, tier }) => ({
       output: { message: { role: 'assistant', content: [{ text }] } },
       stopReason: STOP_REASONS[stop],
       usage: { inputTokens, outputTokens, totalTokens: inputTokens + outputTokens },
+      serviceTier: { type: tier },
       metrics: { latencyMs: 0 },
     }),
   };

@@ -30,7 +30,7 @@ const SAMPLING = [
 ];
 const OTHER_PARAMETERS = [
   ...['audio', 'metadata', 'modalities', 'n', 'parallel_tool_calls', 'prediction', 'prompt_cache_key'],
-  ...['prompt_cache_retention', 'reasoning_effort', 'safety_identifier', 'seed', 'service_tier', 'stop', 'store'],
+  ...['prompt_cache_retention', 'reasoning_effort', 'safety_identifier', 'seed', 'stop', 'store'],
   ...['tool_choice', 'tools', 'user', 'verbosity', 'web_search_options'],
 ];
 
@@ -45,6 +45,7 @@ const compatibleChat = z.looseObject({
     .min(1),
   max_tokens: cap,
   max_completion_tokens: cap,
+  service_tier: z.string().nullish(),
   temperature: z.number().min(0).max(2).nullish(),
   stream: z.literal(false, 'the simulator does not stream').nullish(),
   response_format: z
@@ -105,7 +106,8 @@ export function readChat(body: unknown, schemaProblem = openAiSchemaProblem): Qu
     model,
     cap: request.max_completion_tokens ?? request.max_tokens ?? undefined,
     reply: (answer) => chatReply(model, answer),
-    ...conversation(messages, undefined, named?.schema),
+    tier: request.service_tier === 'auto' ? undefined : (request.service_tier ?? undefined),
+    ...conversation(messages, undefined, named?.schema, request.tools),
   };
   if (format?.type !== 'json_object') return question;
   if (!/json/i.test(question.context + question.prompts[0])) {
@@ -116,7 +118,8 @@ export function readChat(body: unknown, schemaProblem = openAiSchemaProblem): Qu
   return { ...question, wants: 'json' };
 }
 
-function chatReply(model: string, { id, text, stop, inputTokens, outputTokens }: Answer): unknown {
+function chatReply(model: string, answer: Answer): unknown {
+  const { id, text, stop, inputTokens, outputTokens, reasoningTokens, tier, statedCost } = answer;
   const isWithheld = stop === 'refusal' || stop === 'content_filter';
   const message = { role: 'assistant', content: isWithheld ? null : text, refusal: stop === 'refusal' ? text : null };
   return {
@@ -125,11 +128,13 @@ function chatReply(model: string, { id, text, stop, inputTokens, outputTokens }:
     created: Math.floor(Date.now() / 1000),
     model,
     choices: [{ index: 0, message, logprobs: null, finish_reason: FINISH_REASONS[stop] }],
+    service_tier: tier,
     usage: {
       prompt_tokens: inputTokens,
       completion_tokens: outputTokens,
-      total_tokens: inputTokens + outputTokens,
+      total_tokens: inputTokens + outputTokens + reasoningTokens,
       prompt_tokens_details: { cached_tokens: 0 },
+      ...statedCost,
     },
   };
 }
@@ -151,7 +156,7 @@ export function readEmbeddings(body: unknown): Question {
     prompts: input,
     context: String(dimensions ?? ''),
     wants: 'embeddings',
-    reply: ({ inputTokens }) => ({
+    reply: ({ inputTokens, statedCost }) => ({
       object: 'list',
       model,
       data: input.map((text, index) => ({
@@ -159,7 +164,7 @@ export function readEmbeddings(body: unknown): Question {
         index,
         embedding: encode(syntheticEmbedding(text, dimensions)),
       })),
-      usage: { prompt_tokens: inputTokens, total_tokens: inputTokens },
+      usage: { prompt_tokens: inputTokens, total_tokens: inputTokens, ...statedCost },
     }),
   };
 }

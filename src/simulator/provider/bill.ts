@@ -16,6 +16,8 @@ export interface Bill {
   billedTwice: number;
   inputTokens: number;
   outputTokens: number;
+  /** At the `prices` in force for each call. */
+  usd: number;
   /** Batches created. */
   batches: number;
   /** Input and result files of batches that have not been deleted. */
@@ -46,6 +48,7 @@ export class Meter {
     billedTwice: 0,
     inputTokens: 0,
     outputTokens: 0,
+    usd: 0,
     batches: 0,
     files: 0,
     inFlight: 0,
@@ -66,7 +69,8 @@ export class Meter {
   charge({ model, context, prompts }: Question, answer: Answer): void {
     this.totals.billed++;
     this.totals.inputTokens += answer.inputTokens;
-    this.totals.outputTokens += answer.outputTokens;
+    this.totals.outputTokens += answer.outputTokens + answer.reasoningTokens;
+    this.totals.usd += answer.usd;
     for (const prompt of prompts) {
       const fingerprint = Number.parseInt(hash('md5', `${model}\0${context}\0${prompt}`).slice(0, 13), 16) + 1;
       if (this.prompts.isSecond(fingerprint)) this.totals.billedTwice++;

@@ -36,11 +36,17 @@ export interface Question {
   model: string;
   /** The last user message, or each text to embed. */
   prompts: string[];
-  /** All other input: the system prompt, earlier turns and the schema. */
+  /** All other input: the system prompt, earlier turns, the schema and the tools. */
   context: string;
   wants: 'text' | 'json' | 'embeddings';
   schema?: JsonSchema;
   cap?: number;
+  /** Input that the provider adds, such as its instructions for using tools. */
+  addedTokens?: number;
+  /** The service tier that the request names. */
+  tier?: string;
+  /** How long the request asks to stay in the prompt cache. It is always written there, and never found. */
+  cachedFor?: '5m' | '1h';
   /** The body of the 200. */
   reply(answer: Answer): unknown;
 }
@@ -51,6 +57,14 @@ export interface Answer {
   stop: 'end' | 'length' | 'refusal' | 'content_filter';
   inputTokens: number;
   outputTokens: number;
+  /** Billed as output, but neither capped nor among `outputTokens`. */
+  reasoningTokens: number;
+  webSearches: number;
+  tier: string;
+  cachedFor?: Question['cachedFor'];
+  usd: number;
+  /** The fields of the usage block that state the cost. */
+  statedCost?: object;
 }
 
 export const FAILURES = {
@@ -120,9 +134,10 @@ export function conversation(
   messages: { role?: string; content?: Content }[],
   system: Content,
   schema: JsonSchema | undefined,
+  tools?: unknown,
 ): Pick<Question, 'prompts' | 'context' | 'schema' | 'wants'> {
   const last = messages.findLast(({ role = 'user' }) => role === 'user');
-  let context = textOf(system) + (schema ? JSON.stringify(schema) : '');
+  let context = (tools ? JSON.stringify(tools) : '') + textOf(system) + (schema ? JSON.stringify(schema) : '');
   for (const message of messages) if (message !== last) context += textOf(message.content);
   return { prompts: [textOf(last?.content)], context, schema, wants: schema ? 'json' : 'text' };
 }

@@ -10,6 +10,7 @@ import {
   type Question,
   Refusal,
 } from './dialect.ts';
+import { priced } from './prices.ts';
 import { type Charge, chargesOf, type Limit, Quota, type Shortage } from './quota.ts';
 import { logNormal, pick, seededRandom } from './random.ts';
 import { changeSettings, type Scripted, type SettingChanges, type Settings } from './settings.ts';
@@ -188,9 +189,20 @@ export class Provider {
     return (await this.settings.script?.({ model, prompt: prompts[0] ?? '', prompts, body, request })) ?? {};
   }
 
-  private answer({ question, inputTokens }: Call, scripted: Scripted): Answer {
-    const output = generate(question, { outputTokens: this.settings.outputTokens, ...scripted });
-    const answer = { id: this.meter.totals.billed + 1, inputTokens, ...output };
+  private answer({ question, inputTokens, request }: Call, scripted: Scripted): Answer {
+    const { outputTokens, prices, tier } = this.settings;
+    const { extraInputTokens = 0, reasoningTokens = 0, webSearches = 0 } = scripted;
+    const answer: Answer = {
+      id: this.meter.totals.billed + 1,
+      inputTokens: inputTokens + extraInputTokens,
+      reasoningTokens,
+      webSearches,
+      tier: question.tier ?? tier,
+      cachedFor: question.cachedFor,
+      usd: 0,
+      ...generate(question, { outputTokens, ...scripted }),
+    };
+    if (prices) Object.assign(answer, priced(answer, prices, request === undefined));
     this.meter.charge(question, answer);
     return answer;
   }

@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { InvalidInputError } from '../../errors.ts';
 import { type Answer, FAILURES, type Failure, type HttpReply, type HttpRequest } from './dialect.ts';
+import { pricesShape } from './prices.ts';
 
 const positive = z.number().positive();
 const count = z.number().int().positive();
@@ -33,6 +34,10 @@ const settingsShape = z.strictObject({
   slots: count.optional(),
   /** Bills this much output for an answer, up to its cap, as if the model had reasoned first. */
   outputTokens: count.optional(),
+  /** Without them, the bill's `usd` stays 0. */
+  prices: pricesShape.optional(),
+  /** The service tier of a call that names none, as an OpenAI project can set it. */
+  tier: z.string().default('default'),
   script: hook<Script>().optional(),
   /** How long a batch takes. */
   batchMs: z.number().nonnegative().default(1000),
@@ -60,7 +65,10 @@ interface ScriptedCall {
 }
 
 /** An answer is billed; a `failure` or a raw `reply` is not. */
-export interface Scripted extends Partial<Pick<Answer, 'text' | 'stop' | 'outputTokens'>> {
+export interface Scripted
+  extends Partial<Pick<Answer, 'text' | 'stop' | 'outputTokens' | 'reasoningTokens' | 'webSearches'>> {
+  /** Billed besides the request's own, as for search results or a gateway's system prompt. */
+  extraInputTokens?: number;
   failure?: Failure;
   reply?: HttpReply;
   latencyMs?: number;
