@@ -4,6 +4,9 @@ import { type Target, targetOf } from '../tasks/model/providers/presets.ts';
 import type { Task, Usage } from '../tasks/task.ts';
 import { expandSetting } from '../tasks/variables.ts';
 
+/** What changes the price of the same tokens. */
+export type Terms = Pick<Usage, 'tier' | 'fast' | 'regional'>;
+
 /** All that a job's settings allow one call to be billed for, besides the bytes of its request. */
 export interface Exposure {
   /** Undefined where nothing caps the answer. */
@@ -12,8 +15,10 @@ export interface Exposure {
   hiddenInputTokens: number;
   /** The bytes that every call sends, whatever its row. */
   constantBytes: number;
+  /** The terms that the job asks for. */
+  askedTerms: Terms;
   /** Each of the ways in which the provider may choose to bill the same tokens. */
-  terms: Pick<Usage, 'tier' | 'fast' | 'regional'>[];
+  terms: Terms[];
   mayCacheForAnHour: boolean;
   /** The models that may answer in place of the job's. */
   fallbackModels: string[];
@@ -50,7 +55,9 @@ export function exposureOf(job: Job, task: Task): Exposure {
   const valuesOf = (name: RegExp): unknown[] => settings.filter(([key]) => name.test(key)).map(([, value]) => value);
   const largest = (name: RegExp): number => Math.max(0, ...valuesOf(name).map((value) => Number(value) || 0));
 
+  const askedTerms = termsAskedIn(params, target);
   const isClaude = /claude/.test(target?.model ?? '');
+  // Some servers take a cap of -1 to mean none.
   const cap = Math.max(task.maxOutputTokens ?? 0, largest(CAP));
   // Claude thinks within its cap. Elsewhere a budget for thinking may come on top of it.
   const thinking = isClaude ? 0 : largest(THINKING_BUDGET);
@@ -65,12 +72,14 @@ export function exposureOf(job: Job, task: Task): Exposure {
   });
 
   return {
-    outputTokens: task.maxOutputTokens === undefined && cap === 0 ? undefined : perChoice * (largest(CHOICES) || 1),
+    outputTokens: job.prompt !== undefined && cap === 0 ? undefined : perChoice * (largest(CHOICES) || 1),
     hiddenInputTokens:
       (hasTools || (schema && isClaude) ? TOOL_PROMPT_TOKENS : 0) +
       (schema ? SCHEMA_SENTENCE_BYTES + bytesOf(schema) : 0),
     constantBytes: Buffer.byteLength(texts.join('')) + (settings.length > 0 ? bytesOf(params) : 0) + bytesOf(schema),
-    terms: job.prompt === undefined ? [{}] : termsOf(params, target),
+    askedTerms,
+    // A provider may serve a call on cheaper terms than were asked for, so the standard ones are always among them.
+    terms: job.prompt === undefined ? [{}] : [{}, dearestTerms(askedTerms, params, target)],
     mayCacheForAnHour: valuesOf(/^ttl$/).includes('1h'),
     fallbackModels: Array.isArray(params.models) ? params.models.map(String) : [],
     markup: target?.providerName === 'openrouter' && !job.price ? OPENROUTER_MARKUP : 1,
@@ -78,17 +87,19 @@ export function exposureOf(job: Job, task: Task): Exposure {
   };
 }
 
-/** A provider may serve a call on cheaper terms than were asked for, so the standard ones are always among them. */
-function termsOf(params: Record<string, unknown>, target: Target | undefined): Exposure['terms'] {
-  const provider = target?.provider.pricedAs;
-  if (provider === 'anthropic') {
-    // A workspace can be set to keep inference in the US without any request asking for it.
-    return [{}, { fast: params.speed === 'fast', regional: params.inference_geo !== 'global' }];
+function termsAskedIn(params: Record<string, unknown>, target: Target | undefined): Terms {
+  if (target?.provider.pricedAs === 'anthropic') {
+    return { fast: params.speed === 'fast', regional: params.inference_geo === 'us' };
   }
-  const asked = String(params.service_tier ?? Object(params.serviceTier).type ?? 'auto').toLowerCase();
-  // An OpenAI or Azure project can be set to priority, which then applies unless the request names a tier.
-  const tier = asked === 'auto' && (provider === 'openai' || provider === 'azure') ? 'priority' : asked;
-  return [{}, { tier, fast: Object(params.performanceConfig).latency === 'optimized' }];
+  const tier = String(params.service_tier ?? Object(params.serviceTier).type ?? 'auto').toLowerCase();
+  return { tier: tier === 'auto' ? undefined : tier, fast: Object(params.performanceConfig).latency === 'optimized' };
+}
+
+/** Where a request leaves its terms open, an account's own settings can make them dearer. */
+function dearestTerms(asked: Terms, params: Record<string, unknown>, target: Target | undefined): Terms {
+  const provider = target?.provider.pricedAs;
+  if (provider === 'anthropic') return { ...asked, regional: params.inference_geo !== 'global' };
+  return provider === 'openai' || provider === 'azure' ? { ...asked, tier: asked.tier ?? 'priority' } : asked;
 }
 
 function whyOpenEnded(

@@ -70,6 +70,11 @@ export async function pricingFor(job: Job, task: Task, mode: Job['mode'] = 'sync
   };
 }
 
+/** Whether a reply's usage decides its cost. Where it does not, a hard cap has to count the call's worst case. */
+export function isWholeBill(usage: Usage | undefined): boolean {
+  return usage !== undefined && (!usage.lacksOutput || usage.costUsd !== undefined);
+}
+
 /** The dearest bill for a number of input tokens, over every model, time of day and set of terms that a call may meet. */
 function worstCaseOf(price: Price, exposure: Exposure, mode: Job['mode']): (inputTokens: number) => number {
   const { outputTokens = 0, hiddenInputTokens, terms, mayCacheForAnHour, fallbackModels, markup } = exposure;

@@ -1,5 +1,5 @@
 import type { Budget } from '../budget/budget.ts';
-import type { Pricing } from '../budget/pricing.ts';
+import { isWholeBill, type Pricing } from '../budget/pricing.ts';
 import type { Clock } from '../clock.ts';
 import type { Concurrency } from '../quota/concurrency.ts';
 import { LATE_MS, type Limiter } from '../quota/limiter.ts';
@@ -69,7 +69,7 @@ export async function sendOnce(
     const prices = pricing ?? (await parts.pricing());
     const costUsd = billed ? prices.costOf(billed.usage, { model: billed.model, at: slot.sentAt }) : 0;
     // A hard cap has to assume the worst of a call whose bill is unknown, and so does a cap that is set later.
-    bill = billed && costUsd !== null ? costUsd : reservation ? 'unknown' : prices.worstCase(size);
+    bill = costUsd !== null && isWholeBill(billed?.usage) ? costUsd : reservation ? 'unknown' : prices.worstCase(size);
     return { reply, sending, latencyMs, costUsd };
   } finally {
     budget.settle(reservation, bill);

@@ -1,3 +1,4 @@
+import { exposureOf } from '../budget/exposure.ts';
 import { checkBudget } from '../budget/pricing.ts';
 import { InvalidInputError } from '../errors.ts';
 import { unexpanded } from '../job/template.ts';
@@ -182,7 +183,11 @@ async function costsOf(
       return targetOf(context.job).providerName === 'bedrock';
     },
   );
-  return { sync: costOf(purchases, price, 'sync'), batch: canBatch ? costOf(purchases, price, 'batch') : null };
+  const { askedTerms } = exposureOf(context.job, task);
+  return {
+    sync: costOf(purchases, price, 'sync', askedTerms),
+    batch: canBatch ? costOf(purchases, price, 'batch', askedTerms) : null,
+  };
 }
 
 /** The provider's count over the tokenizer's, on requests that were answered before. */

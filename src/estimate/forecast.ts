@@ -1,3 +1,4 @@
+import type { Terms } from '../budget/exposure.ts';
 import type { Job } from '../job/job.ts';
 import { DIMENSIONS } from '../quota/pace.ts';
 import { TokenMeter } from '../quota/tokens.ts';
@@ -38,10 +39,18 @@ export function mapRange({ low, high }: Range, change: (end: number) => number):
   return { low: change(low), high: high === null ? null : change(high) };
 }
 
-export function costOf({ requests, outputTokens }: Purchases, price: Price, mode: Job['mode']): Range {
-  return mapRange(outputTokens, (outputTokens) =>
-    requests.reduce((usd, { inputTokens, weight }) => usd + weight * price({ inputTokens, outputTokens }, mode), 0),
-  );
+/** On the `terms` that the job asks for. Where rates change with the time of day, from the cheapest to the dearest. */
+export function costOf({ requests, outputTokens }: Purchases, price: Price, mode: Job['mode'], terms: Terms): Range {
+  const moments = price.moments(Date.now());
+  const costs = (outputTokens: number): number[] =>
+    moments.map((at) =>
+      requests.reduce(
+        (usd, { inputTokens, weight }) => usd + weight * price({ inputTokens, outputTokens, ...terms }, mode, { at }),
+        0,
+      ),
+    );
+  const { low, high } = outputTokens;
+  return { low: Math.min(...costs(low)), high: high === null ? null : Math.max(...costs(high)) };
 }
 
 /** In seconds. Null when no limit is known. */

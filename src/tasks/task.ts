@@ -67,6 +67,8 @@ export interface Usage {
   /** Cached tokens included. */
   inputTokens: number;
   outputTokens: number;
+  /** The reply did not say how many of its tokens are output, so all that it counted are taken as input. */
+  lacksOutput?: boolean;
   cacheReadTokens?: number;
   cacheWriteTokens?: number;
   /** Those of the cache writes that last an hour. */

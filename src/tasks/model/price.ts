@@ -90,7 +90,10 @@ async function listingFinder(
     const standard = { rates: listed.model_price, share: 1, model: listed.model };
     if (tier === undefined) return standard;
     const priceContext: Record<string, string> = tier === 'batch' ? { processing: tier } : { service_tier: tier };
-    const rates = calcPrice({}, model, { providerId, timestamp, priceContext })?.model_price ?? standard.rates;
+    // The library lists Azure's models under OpenAI, but applies their tiers only when it is asked about OpenAI.
+    const isOpenAis = providerId === 'azure' && calcPrice({}, model, { providerId: 'openai' })?.model === listed.model;
+    const options = { providerId: isOpenAis ? 'openai' : providerId, timestamp, priceContext };
+    const rates = calcPrice({}, model, options)?.model_price ?? standard.rates;
     const hasOwnRates = rateAt(rates.input_mtok, 0) !== rateAt(standard.rates.input_mtok, 0);
     return hasOwnRates ? { ...standard, rates } : { ...standard, share: tierShare(listed.provider.id, tier) };
   };
