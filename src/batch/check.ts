@@ -86,8 +86,14 @@ async function collectIfEnded(context: BatchContext, record: BatchRecord): Promi
     const wrongIds = [...(record.wrongIds ?? []), id];
     return checkBatch(context, await changeRecord(context, record, { stage: 'intended', id: undefined, wrongIds }));
   }
-  if (collected === 'incomplete') {
+  if (collected === 'incomplete' || collected === 'unreadable') {
     await changeRecord(context, record, { incompleteReads: (record.incompleteReads ?? 0) + 1 });
+  }
+  if (collected === 'unreadable') {
+    throw new BatchApiError(
+      'refused',
+      `The results of the batch ${id} keep arriving cut off or unreadable. Check any proxy in between. The next run downloads them again, and buys the answers that are missing even then.`,
+    );
   }
   if (typeof collected === 'string') return { state: 'running', answered };
 
@@ -104,12 +110,6 @@ async function collectIfEnded(context: BatchContext, record: BatchRecord): Promi
   if (state === 'failed') {
     const said = context.task.variables.scrub(problem ?? 'it gave no reason');
     return { ...check, cause: `The provider failed the batch ${id} as a whole: ${said}` };
-  }
-  if (unread > 0 && unread === answered && resultFiles.length > 0) {
-    return {
-      ...check,
-      cause: `None of the answers in the results of the batch ${id} could be read. Look at them at the provider: a resume buys them again.`,
-    };
   }
   return { ...check, cause: collected.cause };
 }

@@ -5,20 +5,23 @@ import type { BatchContext } from './open.ts';
 import { type BatchRecord, type ChargedRows, CONTROL_KEY, chargedRowsFile, keyIn } from './records.ts';
 
 const BLOCK = 512;
-/** A download can end early without an error. So results with answers missing are read this often before it is accepted. */
-const MAX_READS = 3;
+/** A download can end early without an error, so results that lack answers are read this often. */
+const READS = 3;
+/** If no more answers than this are still missing then, they are bought again without asking the user. */
+const FEW_UNREAD = 10;
 
 /**
  * Streams a batch's results into the ledger. Repeating it is harmless.
  *
  * - `foreign`: the results are some other batch's, so the search for this one has to go on.
  * - `incomplete`: the provider counts more answers than its files held. Read them again later.
+ * - `unreadable`: many are missing time after time. The user is told, and as many reads again come before they are given up.
  */
 export async function collect(
   context: BatchContext,
   record: BatchRecord,
   { resultFiles, answered }: BatchStatus,
-): Promise<Collected | 'foreign' | 'incomplete' | 'interrupted'> {
+): Promise<Collected | 'foreign' | 'incomplete' | 'unreadable' | 'interrupted'> {
   // The file is gone if the output has been deleted. The answers are worth recording all the same.
   const chargedRows = (await readDocument<ChargedRows>(context.objects, chargedRowsFile(record)))?.payers;
   const wasSubmitted = (key: string): boolean => key === CONTROL_KEY || !chargedRows || Object.hasOwn(chargedRows, key);
@@ -45,6 +48,8 @@ export async function collect(
   await collector.take(block);
 
   const unread = Math.max(0, answered - succeeded.size);
-  if (unread > 0 && (record.incompleteReads ?? 0) + 1 < MAX_READS) return 'incomplete';
-  return collector.finish(unread);
+  const isCostly = (unread > FEW_UNREAD || unread === answered) && resultFiles.length > 0 && !record.cancelledAt;
+  const reads = (record.incompleteReads ?? 0) + 1;
+  if (unread === 0 || reads >= (isCostly ? 2 * READS : READS)) return collector.finish(unread);
+  return reads === READS ? 'unreadable' : 'incomplete';
 }

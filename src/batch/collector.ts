@@ -3,7 +3,6 @@ import { failureIn, mayPass, wasServed } from '../endpoint/failure.ts';
 import type { FailureKind } from '../endpoint/fault.ts';
 import type { RowError } from '../table/row-result.ts';
 import { mayBeAboutFormat } from '../tasks/model/codec.ts';
-import { failed } from '../tasks/outcomes.ts';
 import type { Outcome } from '../tasks/task.ts';
 import { type Entry, encodeEntry } from '../worker/entry.ts';
 import { ErrorRate } from '../worker/error-rate.ts';
@@ -12,6 +11,7 @@ import { type Attempt, exhausted, NO_BILL, readAttempts, withAttempt, writeAttem
 import { type BatchEvidence, faultInBatch } from './fault.ts';
 import type { BatchContext } from './open.ts';
 import { type BatchRecord, type ChargedRows, CONTROL_KEY } from './records.ts';
+import { asDamaged, type Bill, causeToPause, errorOf, hasNewCost, sumOf, type Tried } from './tried.ts';
 
 const WRITES_AT_ONCE = 512;
 
@@ -29,56 +29,63 @@ export interface Collected {
   cause?: string;
 }
 
-/** One row's result in this batch. Its entry carries the bill of the earlier batches too. */
-interface Tried {
-  key: string;
-  outcome: Outcome;
-  entry: Entry;
-  earlier: Attempt | undefined;
-}
-
 /** Decides what becomes of each row of a batch, and adds up the bill. */
 export class Collector {
   readonly #context: BatchContext;
   readonly #record: BatchRecord;
   readonly #chargedRows: ChargedRows['payers'];
+  readonly #hasControl: boolean;
   readonly #errorRate: ErrorRate;
   readonly #collected: Collected = { paidUsd: 0, reached: 0, settled: 0, unread: 0 };
   /** Rows that the provider did not serve, by key. Whose fault that is depends on how the rest of the batch went. */
   readonly #unserved = new Map<string, Tried>();
   #served = 0;
-  #control: { wasServed: boolean; costUsd: number | null } | undefined;
+  #control: { wasServed: boolean; bill: Bill } | undefined;
+  /** The control request has no row of its own. So one row is kept until the end, and shows its cost. */
+  #paysForControl: [key: string, reply: RowReply] | undefined;
 
   constructor(context: BatchContext, record: BatchRecord, chargedRows: ChargedRows['payers']) {
     this.#context = context;
     this.#record = record;
     this.#chargedRows = chargedRows;
+    this.#hasControl = record.rows > Object.keys(chargedRows).length;
     this.#errorRate = new ErrorRate(context.job.maxErrorRate);
     this.#errorRate.count(record.scanned);
   }
 
   async take(block: Map<string, RowReply>): Promise<void> {
-    const earlier = await readAttempts(this.#context.ledger, this.#record.run, [...block.keys()]);
-    await Promise.all([...block].map(([key, reply], index) => this.#takeRow(key, reply, earlier[index])));
+    const rows = new Map(block);
+    const key = this.#paysForControl?.[0] ?? [...rows.keys()].find((key) => key !== CONTROL_KEY);
+    if (this.#hasControl && key !== undefined && rows.has(key)) {
+      this.#paysForControl = [key, rows.get(key) as RowReply];
+      rows.delete(key);
+    }
+    await this.#takeRows([...rows]);
   }
 
   async finish(unread: number): Promise<Collected> {
+    if (this.#paysForControl) await this.#takeRows([this.#paysForControl], this.#control?.bill);
     this.#collected.unread = unread;
     this.#collected.paidUsd += unread * this.#worstUsdOfRow;
     const errors = await this.#judgeUnserved();
-    // These errors cost nothing, and what pauses the run may have caused them too. So a resume asks their rows again.
-    if (this.#collected.cause !== undefined) return this.#collected;
-
-    const [first] = errors;
-    // The control request has no row of its own, so a row that made it necessary shows its cost.
-    if (first?.entry.costUsd != null) first.entry.costUsd += this.#control?.costUsd ?? 0;
-    await pMap(errors, ({ key, entry }) => this.#keep(key, entry), { concurrency: WRITES_AT_ONCE });
+    const settle = async (tried: Tried): Promise<void> => {
+      if (this.#collected.cause === undefined) await this.#keep(tried.key, { ...tried.entry, unbilled: true });
+      // What pauses the run may have caused these errors too, so a resume asks their rows again.
+      else if (hasNewCost(tried)) await this.#tryAgain(tried, false);
+    };
+    await pMap(errors, settle, { concurrency: WRITES_AT_ONCE });
     return this.#collected;
   }
 
-  async #takeRow(key: string, reply: RowReply, earlier: Attempt | undefined): Promise<void> {
+  async #takeRows(rows: [string, RowReply][], extra?: Bill): Promise<void> {
+    const keys = rows.map(([key]) => key);
+    const earlier = await readAttempts(this.#context.ledger, this.#record.run, keys);
+    await Promise.all(rows.map(([key, reply], index) => this.#takeRow(key, reply, earlier[index], extra)));
+  }
+
+  async #takeRow(key: string, reply: RowReply, earlier: Attempt | undefined, extra?: Bill): Promise<void> {
     const { task, clock } = this.#context;
-    const { name, run, way } = this.#record;
+    const { name, run } = this.#record;
     this.#collected.reached++;
     this.#unserved.delete(key);
     const text = JSON.stringify(reply.body) ?? '';
@@ -86,24 +93,22 @@ export class Collector {
     const outcome = reply.isDamaged && read.outcome === 'answered' ? asDamaged(read) : read;
     const bill = this.#charge(outcome);
     if (key === CONTROL_KEY) {
-      this.#control = { wasServed: wasServed(outcome), costUsd: bill.costUsd };
+      this.#control = { wasServed: wasServed(outcome), bill };
       return;
     }
     if (wasServed(outcome)) this.#served++;
-    // The row stays missing, and the next batch asks for it in a plainer way.
-    else if (way && mayBeAboutFormat(outcome) && task.codec.format?.fallBack(way, text)) return;
     // A collection that was cut short has counted this attempt already.
     if (earlier?.batch === name) return;
 
     const entry = withAttempt(earlier, {
-      ...bill,
+      ...(extra ? sumOf(bill, extra) : bill),
       value: outcome.outcome === 'answered' ? outcome.values[0] : undefined,
       error: errorOf(outcome),
       run,
       payer: this.#chargedRows[key] ?? '',
       answeredAt: clock.now(),
     });
-    const tried = { key, outcome, entry, earlier };
+    const tried = { key, outcome, entry, earlier, aboutFormat: mayBeAboutFormat(outcome) ? text : undefined };
     if (outcome.outcome === 'failed' && outcome.askAgain && !earlier?.askedAgain) return this.#tryAgain(tried, true);
     if (!wasServed(outcome)) return void this.#unserved.set(key, tried);
     if (entry.error) this.#countError(entry.error);
@@ -126,6 +131,7 @@ export class Collector {
     const [again, errors]: [Tried[], Tried[]] = [[], []];
     for (const { tried, kind } of rows) {
       const { outcome, entry, earlier } = tried;
+      if (this.#fallsBack(tried)) continue;
       const isPassing = kind !== undefined && mayPass(kind);
       if (isPassing && entry.attempts < job.retry.attempts) {
         again.push(tried);
@@ -136,16 +142,23 @@ export class Collector {
       if (fault === 'row') {
         const error = isPassing ? exhausted(entry) : (entry.error as RowError);
         this.#countError(error);
-        errors.push({ ...tried, entry: { ...entry, error, unbilled: true } });
+        errors.push({ ...tried, entry: { ...entry, error } });
         continue;
       }
       if (fault === 'control') this.#collected.needsControl = true;
       else this.#collected.cause ??= causeToPause(tried, row?.alike ?? 1);
-      // An answer that was billed and then broken off must stay on the row's bill.
-      if (entry.costUsd !== (earlier?.costUsd ?? 0)) again.push(tried);
+      if (hasNewCost(tried)) again.push(tried);
     }
     await pMap(again, (tried) => this.#tryAgain(tried, false), { concurrency: WRITES_AT_ONCE });
     return errors;
+  }
+
+  /** Whether the next batch asks for this row in a plainer way. A format that was answered is not to blame. */
+  #fallsBack({ aboutFormat, earlier }: Tried): boolean {
+    const { way } = this.#record;
+    if (!way || aboutFormat === undefined || this.#served > 0 || this.#control?.wasServed || earlier?.amongAnswers)
+      return false;
+    return this.#context.task.codec.format?.fallBack(way, aboutFormat) === true;
   }
 
   #tryAgain({ key, entry, earlier }: Tried, isAskedAgain: boolean): Promise<void> {
@@ -162,7 +175,7 @@ export class Collector {
     this.#collected.cause ??= cause;
   }
 
-  #charge(outcome: Outcome): Pick<Entry, 'model' | 'inputTokens' | 'outputTokens' | 'costUsd'> {
+  #charge(outcome: Outcome): Bill {
     const { usage, model = null } = outcome.outcome === 'fatal' || outcome.outcome === 'throttled' ? {} : outcome;
     if (!usage && !wasServed(outcome)) return NO_BILL;
     const costUsd = this.#context.pricing.costOf(usage);
@@ -179,23 +192,4 @@ export class Collector {
     this.#collected.settled++;
     return this.#context.ledger.record(key, encodeEntry(entry));
   }
-}
-
-function asDamaged({ usage, model }: Extract<Outcome, { outcome: 'answered' }>): Outcome {
-  const failure = failed('provider_error', "the answer's line in the batch's results is not valid UTF-8", 200);
-  return { ...failure, billed: true, askAgain: true, usage, model };
-}
-
-function errorOf(outcome: Outcome): RowError | undefined {
-  if (outcome.outcome === 'answered') return undefined;
-  if (outcome.outcome === 'failed') return outcome.error;
-  if (outcome.outcome === 'fatal') return outcome.rowError;
-  const { status = 429, raw = null } = outcome.outcome === 'transient' ? outcome : {};
-  return { kind: 'provider_error', message: outcome.message, http_status: status, raw };
-}
-
-function causeToPause({ outcome, entry }: Tried, rows: number): string {
-  if (outcome.outcome === 'fatal') return outcome.message;
-  const failures = rows === 1 ? 'its one row failed' : `${rows} of its rows failed alike`;
-  return `A batch came back with no answer, and ${failures}, so the job or the provider seems to be at fault. It said: ${entry.error?.message}`;
 }

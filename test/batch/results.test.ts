@@ -12,16 +12,25 @@ import { batchRig, expectRows, writeRows } from './support.ts';
 const PRICED = { maxTokens: 20, price: { input: 0, output: 200_000 } };
 
 /** Three rows, whose first batch's output file passes through `tamper` as Latin-1 lines, at each download. */
-async function tamperedRig(tamper) {
-  const rig = await batchRig({ rows: 3, outputTokens: 10, job: PRICED, batchMs: 0 });
+function tamperedRig(tamper, settings) {
   let first;
+  const change = ({ url }, text) => {
+    if (url.endsWith('/content')) first ??= url;
+    return url === first ? tamper(text.trim().split('\n')).join('\n') : text;
+  };
+  return proxiedRig(change, settings);
+}
+
+/** The body of each of the simulator's replies passes through `change`. */
+async function proxiedRig(change, settings) {
+  const rig = await batchRig({ rows: 3, outputTokens: 10, job: PRICED, batchMs: 0, ...settings });
   const proxy = createServer(async (request, response) => {
-    const { method, headers, url } = request;
+    const { method, url } = request;
+    const { 'content-length': _, ...headers } = request.headers;
     const body = method === 'POST' ? await buffer(request) : undefined;
     const reply = await fetch(new URL(url, rig.simulator.url), { method, headers, body });
     const text = Buffer.from(await reply.arrayBuffer()).toString('latin1');
-    if (url.endsWith('/content')) first ??= url;
-    response.writeHead(reply.status).end(url === first ? tamper(text.trim().split('\n')).join('\n') : text, 'latin1');
+    response.writeHead(reply.status).end(change(request, text), 'latin1');
   });
   await once(proxy.listen(0, '127.0.0.1'), 'listening');
   onTestFinished(() => void proxy.close().closeAllConnections());
@@ -60,10 +69,27 @@ describe('a result file', () => {
     expect([simulator.bill().billed, await account()]).toEqual([billed, { total, held: 0 }]);
   });
 
-  test('that cannot be read at all pauses the run, and is kept', async () => {
-    const { run, simulator } = await tamperedRig(() => ['\x1f\x8b\x08']);
-    expect(await run()).toMatchObject({ status: 'paused', cause: expect.stringMatching(/None of the answers/) });
-    expect(simulator.bill()).toMatchObject({ batches: 1, files: 1 });
+  test.each([
+    ['cannot be read at all', () => ['\x1f\x8b\x08']],
+    ['is cut off half way', (lines) => [...lines.slice(0, 15), lines[15].slice(0, 99)]],
+  ])('that %s pauses the run, and a resume buys nothing again', async (_, damage) => {
+    let isMended = false;
+    const { run, out, simulator } = await tamperedRig((lines) => (isMended ? lines : damage(lines)), { rows: 30 });
+    expect(await run()).toMatchObject({ status: 'paused', cause: expect.stringMatching(/cut off or unreadable/) });
+    isMended = true;
+    expect(await run()).toMatchObject({ status: 'finished', cost_usd: 30 });
+    await expectRows(out, 30);
+    expect(simulator.bill()).toMatchObject({ batches: 1, billed: 30, files: 0 });
+  });
+
+  test('that stays unreadable is given up by the resume, and kept at the provider', async () => {
+    const { run, simulator, account } = await tamperedRig(() => ['<html>']);
+    expect(await run()).toMatchObject({ status: 'paused' });
+    expect(await run()).toMatchObject({ status: 'finished', ok: 3 });
+    expect([simulator.bill(), await account()]).toMatchObject([
+      { batches: 2, files: 1 },
+      { total: 9, held: 0 },
+    ]);
   });
 
   test('may be cut into pieces inside a character', async () => {
@@ -79,6 +105,24 @@ describe('a result file', () => {
   });
 });
 
+describe.each(['openai', 'anthropic'])('an outage of the Batch API at %s', (provider) => {
+  test.each(['{"error":{"code":502,"message":"Upstream is down."}}', '', '<html>Back soon</html>'])(
+    'that answers each request once with a 200 and %j costs nothing',
+    async (outage) => {
+      const counts = {};
+      const change = ({ method, url }, text) => {
+        const route = `${method} ${url}`;
+        counts[route] = (counts[route] ?? 0) + 1;
+        return counts[route] > 1 || method === 'DELETE' || url.endsWith('/files') ? text : outage;
+      };
+      const { run, out, simulator } = await proxiedRig(change, { provider });
+      expect(await run()).toMatchObject({ status: 'finished', cost_usd: 3 });
+      await expectRows(out, 3);
+      expect(simulator.bill()).toMatchObject({ batches: 1, billed: 3, files: 0 });
+    },
+  );
+});
+
 test.each([
   ['STOP', [{ text: 'Hm.', thought: true }, { text: 'Ly' }, { text: 'on' }], ['Lyon']],
   ['STOP', [{ text: 'Hm.', thought: true }], undefined],
@@ -90,6 +134,33 @@ test.each([
   const { task } = await promptTask('http://127.0.0.1:1/v1');
   const text = JSON.stringify(fromNative({ candidates: [{ content: { parts }, finishReason }] }));
   expect((await task.read({ status: 200, headers: {}, text }, 1)).values).toEqual(values);
+});
+
+describe('a first result that is no answer', () => {
+  const usage = { prompt_tokens: 5, completion_tokens: 10 };
+  const ending = (finish_reason) => ({ choices: [{ message: { content: 'Half a' }, finish_reason }], usage });
+  const schema = { type: 'object', properties: { note: { type: 'string' } }, required: ['note'] };
+  test.each([
+    ['an error inside a 200', 200, { error: { code: 502, message: 'Upstream error' } }, 3],
+    ['an aborted generation', 200, ending('abort'), 4],
+    ['a generation that ran out of resources', 200, ending('insufficient_system_resource'), 4],
+    // It was billed, and does not say for how much.
+    ['json_validate_failed', 400, { error: { code: 'json_validate_failed', message: 'Failed to generate JSON.' } }, 5],
+  ])('is asked for again after %s', async (_, status, body, total) => {
+    let calls = 0;
+    const script = ({ prompt }) =>
+      prompt.endsWith('row 2') && calls++ === 0 ? { reply: { status, body } } : undefined;
+    const job = { ...PRICED, schema };
+    const { run, account, warnings, simulator } = await batchRig({
+      rows: 3,
+      outputTokens: 10,
+      batchMs: 0,
+      job,
+      script,
+    });
+    expect(await run()).toMatchObject({ status: 'finished', ok: 3, calls: 4 });
+    expect([warnings, simulator.bill().batches, await account()]).toEqual([[], 2, { total, held: 0 }]);
+  });
 });
 
 describe('whose fault a failure is', () => {
@@ -111,7 +182,9 @@ describe('whose fault a failure is', () => {
     async (failure) => {
       const { run, out, simulator } = await rigWhere(failure, (row) => row === 2);
       expect(await run()).toMatchObject({ status: 'finished', ok: 2, error: 1 });
-      expect((await readOutput(out, 'response_error.http_status'))[1]).toEqual({ http_status: failure.reply.status });
+      expect((await readOutput(out, 'response_error.http_status::int AS status'))[1]).toEqual({
+        status: failure.reply.status,
+      });
       expect(simulator.bill().batches).toBe(1);
     },
   );
@@ -137,6 +210,20 @@ describe('whose fault a failure is', () => {
     // The dollar is the control request's.
     expect(await run()).toMatchObject({ status: 'finished', ok: 3, error: 1, cost_usd: 1 });
     expect(await account()).toEqual({ total: 4, held: 0 });
+  });
+
+  test('a control request is on the bill although its row is answered at last', async () => {
+    let calls = 0;
+    const { run, simulator } = await rigWhere(UNKNOWN, (row) => row === 1 && calls++ === 0, { rows: 1 });
+    expect(await run()).toMatchObject({ status: 'finished', ok: 1, cost_usd: 2 });
+    expect(simulator.bill().billed).toBe(2);
+  });
+
+  test('one row whose error speaks of the schema does not weaken the format', async () => {
+    const { run, warnings, simulator } = await rigWhere(refusal(400, 'Invalid schema in it.'), (row) => row === 1);
+    const schema = { type: 'object', properties: { note: { type: 'string' } }, required: ['note'] };
+    expect(await run({ job: { schema } })).toMatchObject({ status: 'finished', ok: 2, error: 1 });
+    expect([warnings, simulator.bill().batches]).toEqual([[], 1]);
   });
 
   test('a key that is revoked half way through a batch makes no error rows', async () => {

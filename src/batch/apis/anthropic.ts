@@ -82,12 +82,12 @@ export function anthropicBatches(client: BatchClient): BatchApi {
     },
 
     async cancel(id) {
-      await client.json({ method: 'POST', path: `${PATH}/${id}/cancel` });
+      await client.command({ method: 'POST', path: `${PATH}/${id}/cancel` });
     },
 
     // The batch itself holds the prompts and the results, so it is the one "file" to delete.
     async remove(id) {
-      await client.json({ method: 'DELETE', path: `${PATH}/${id}` });
+      await client.command({ method: 'DELETE', path: `${PATH}/${id}` });
     },
   };
 }

@@ -107,7 +107,7 @@ export function bedrockBatches(
     },
 
     async cancel(arn) {
-      await client.json({ method: 'POST', path: `${jobPath(arn)}/stop` });
+      await client.command({ method: 'POST', path: `${jobPath(arn)}/stop` });
     },
 
     remove: (uri) => objects.remove([uri]),

@@ -58,16 +58,14 @@ export class BatchClient {
   ) {}
 
   async json<T>(call: ApiRequest): Promise<T> {
-    return (await this.exchange<T>(call)).body;
+    const { body } = await this.exchange(call);
+    if (typeof body === 'object' && body !== null) return body as T;
+    throw this.passing(`${call.method} ${call.path} answered with no JSON`);
   }
 
-  async exchange<T>(call: ApiRequest): Promise<{ body: T; headers: Dispatcher.ResponseData['headers'] }> {
-    const { body, headers } = await this.send(call);
-    try {
-      return { body: JSON.parse((await body.text()) || '{}'), headers };
-    } catch (error) {
-      throw this.passing(error);
-    }
+  /** For a request whose reply may be empty. Returns its headers. */
+  async command(call: ApiRequest): Promise<Dispatcher.ResponseData['headers']> {
+    return (await this.exchange(call)).headers;
   }
 
   async *jsonLines<T>(call: ApiRequest): AsyncGenerator<JsonLine<T>> {
@@ -77,6 +75,22 @@ export class BatchClient {
     } catch (error) {
       throw this.passing(error);
     }
+  }
+
+  private async exchange(call: ApiRequest): Promise<{ body: unknown; headers: Dispatcher.ResponseData['headers'] }> {
+    const response = await this.send(call);
+    const text = await response.body.text().catch((error) => {
+      throw this.passing(error);
+    });
+    const body = parseJson(text);
+    if (body === undefined && text.trim() !== '')
+      throw this.passing(`${call.method} ${call.path} answered with no JSON`);
+    // A gateway may report an outage inside a 200. A batch or a file that has an error of its own also has a name.
+    const { error, id, name } = Object(body);
+    if (error && !id && !name) {
+      throw this.passing(`${call.method} ${call.path} answered with an error: ${errorIn(body).message ?? text}`);
+    }
+    return { body, headers: response.headers };
   }
 
   private async send(call: ApiRequest): Promise<Dispatcher.ResponseData> {
@@ -139,7 +153,7 @@ export class BatchClient {
   }
 
   private passing(error: unknown): BatchApiError {
-    return new BatchApiError('passing', this.task.variables.scrub(messageOf(error)));
+    return new BatchApiError('passing', this.task.variables.scrub(messageOf(error)).slice(0, 1000));
   }
 }
 

@@ -96,9 +96,9 @@ export function fromNative({
 }
 
 /** Gemini states a reason whenever it has finished, and says `STOP` also when it has stopped to call a tool. */
-function compatibleReason(reason: string | undefined, callsTool: boolean): string {
+function compatibleReason(reason: string | undefined, callsTool: boolean): string | null {
   if (reason === 'STOP') return callsTool ? 'tool_calls' : 'stop';
   if (reason === 'MAX_TOKENS') return 'length';
   if (reason && FILTERED.test(reason)) return `content_filter: ${reason}`;
-  return `error: ${reason || 'no finishReason'}`;
+  return reason || null;
 }

@@ -58,7 +58,7 @@ export function geminiBatches(client: BatchClient, model: string, embeds: boolea
     async upload(name, lines) {
       const path = '/upload/v1beta/files';
       const body = joinLines(lines);
-      const started = await client.exchange({
+      const started = await client.command({
         method: 'POST',
         path,
         headers: {
@@ -70,7 +70,7 @@ export function geminiBatches(client: BatchClient, model: string, embeds: boolea
         body: JSON.stringify({ file: { displayName: name } }),
       });
       // Only the query of the upload's address is used, so that a reply cannot say where the key is sent.
-      const query = Object.fromEntries(new URLSearchParams(String(started.headers['x-goog-upload-url']).split('?')[1]));
+      const query = Object.fromEntries(new URLSearchParams(String(started['x-goog-upload-url']).split('?')[1]));
       const headers = { 'x-goog-upload-command': 'upload, finalize', 'x-goog-upload-offset': '0' };
       return (await client.json<{ file: { name: string } }>({ method: 'POST', path, query, headers, body })).file.name;
     },
@@ -123,12 +123,12 @@ export function geminiBatches(client: BatchClient, model: string, embeds: boolea
     },
 
     async cancel(id) {
-      await client.json({ method: 'POST', path: `/v1beta/${id}:cancel`, body: '{}' });
+      await client.command({ method: 'POST', path: `/v1beta/${id}:cancel`, body: '{}' });
     },
 
     async remove(file) {
       if (file.length > 'files/'.length + MAX_FILE_ID_LENGTH) return;
-      await client.json({ method: 'DELETE', path: `/v1beta/${file}` });
+      await client.command({ method: 'DELETE', path: `/v1beta/${file}` });
     },
   };
 }

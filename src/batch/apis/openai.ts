@@ -59,7 +59,7 @@ async function awaitImport(client: BatchClient, uploaded: UploadedFile): Promise
 export function openAiBatches(client: BatchClient, path: string, maxRows: number): BatchApi {
   const endpoint = `/v1${path}`;
   const remove = async (file: string): Promise<void> => {
-    await client.json({ method: 'DELETE', path: `/files/${file}` });
+    await client.command({ method: 'DELETE', path: `/files/${file}` });
   };
   return {
     limits: { minRows: 1, maxRows, maxBytes: 200_000_000 },
@@ -119,7 +119,7 @@ export function openAiBatches(client: BatchClient, path: string, maxRows: number
     },
 
     async cancel(id) {
-      await client.json({ method: 'POST', path: `/batches/${id}/cancel` });
+      await client.command({ method: 'POST', path: `/batches/${id}/cancel` });
     },
 
     remove,
