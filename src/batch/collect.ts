@@ -32,6 +32,8 @@ export async function collect(
   let block = new Map<string, RowReply>();
   for (const file of resultFiles) {
     for await (const reply of context.api.results(file)) {
+      // A line without an id, such as a gateway's error, does not show whose batch this is.
+      if (typeof reply.id !== 'string') continue;
       const key = keyIn(record.name, reply.id);
       const isOwn = key !== undefined && wasSubmitted(key);
       lines[isOwn ? 'own' : 'foreign']++;
