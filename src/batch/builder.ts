@@ -7,6 +7,7 @@ import { recordUnsent } from './attempts.ts';
 import { type RowCall, RowClaims } from './claims.ts';
 import type { BatchContext } from './open.ts';
 import { CONTROL_KEY, ownerOf, rowIdOf } from './records.ts';
+import type { Allowance } from './reservation.ts';
 
 /** Covers building and uploading a batch. Where the ledger cannot see a process die, the step's deadline ends it sooner. */
 const BUILD_LEASE_MS = 6 * 3_600_000;
@@ -14,8 +15,7 @@ const BUILD_LEASE_MS = 6 * 3_600_000;
 export interface BuildOptions {
   run: string;
   maxRows: number;
-  /** What is free of the budget. */
-  maxUsd: number;
+  allowance: Allowance;
   sendsControl: boolean;
   /** A batch of rowcall 0.1.0 is known to be pending. */
   hasOldBatches: boolean;
@@ -30,10 +30,11 @@ export class BatchBuilder {
   readonly claims: RowClaims;
   bytes = 0;
   worstUsd = 0;
+  readonly bareUsd = { all: 0, largest: 0 };
   /** The rows that it was offered and is done with, those that the ledger has included. */
   scanned = 0;
-  /** Whether it was the budget that kept a row out. */
-  isOutOfBudget = false;
+  /** What the next row would have reserved, if it was the budget that kept it out. */
+  unmetUsd: number | undefined;
 
   readonly #context: BatchContext;
   readonly options: BuildOptions;
@@ -55,11 +56,12 @@ export class BatchBuilder {
   /** Adds the rows that the ledger lacks. Returns the first for which there is no room. */
   async add<T extends RowCall>(rows: T[]): Promise<T | undefined> {
     const { task, api, pricing, ledger } = this.#context;
-    const { run, maxRows, maxUsd, sendsControl } = this.options;
+    const { run, maxRows, allowance, sendsControl } = this.options;
     const { lookup } = await task.route();
     const encode = (key: string, request: Request): Line => {
       const text = api.line(rowIdOf(this.name, key), task.codec.encode([request.content], lookup));
-      return { text, bytes: Buffer.byteLength(text) + 1, worstUsd: pricing.worstCase(request.size) };
+      const bareUsd = pricing.worstCase(request.size);
+      return { text, bytes: Buffer.byteLength(text) + 1, bareUsd, worstUsd: allowance.reservation(bareUsd) };
     };
 
     const claimed = await this.claims.claimUnanswered(rows.filter(({ key }) => !this.chargedRows.has(key)));
@@ -67,7 +69,7 @@ export class BatchBuilder {
     let surplus: T[] = [];
     for (const [index, row] of claimed.entries()) {
       const line = encode(row.key, row.request);
-      const error = this.#errorIfOversized(line);
+      const error = this.#errorIfOversized(line) ?? pricing.overBudget(row.request.size);
       if (error) {
         oversized.push([row, error]);
         continue;
@@ -76,8 +78,8 @@ export class BatchBuilder {
       // The control request goes in with the first row, so that it never makes a batch by itself.
       const added = isFirst && sendsControl ? [line, encode(CONTROL_KEY, task.controlRequest())] : [line];
       const isFull = !isFirst && (this.lines.length >= maxRows || this.bytes + line.bytes > api.limits.maxBytes);
-      if (isFull || added.reduce((usd, { worstUsd }) => usd + worstUsd, this.worstUsd) > maxUsd) {
-        this.isOutOfBudget = !isFull;
+      if (isFull || added.reduce((usd, { worstUsd }) => usd + worstUsd, this.worstUsd) > allowance.usd) {
+        if (!isFull) this.unmetUsd = line.worstUsd;
         surplus = claimed.slice(index);
         break;
       }
@@ -104,10 +106,12 @@ export class BatchBuilder {
     if (!this.#keepsClaims) await this.#context.ledger.lease(this.#owner, 0, true);
   }
 
-  #push({ text, bytes, worstUsd }: Line): void {
+  #push({ text, bytes, bareUsd, worstUsd }: Line): void {
     this.lines.push(text);
     this.bytes += bytes;
     this.worstUsd += worstUsd;
+    this.bareUsd.all += bareUsd;
+    this.bareUsd.largest = Math.max(this.bareUsd.largest, bareUsd);
   }
 
   /** A row that could not go even into an empty batch would otherwise stop every run at the same place. */
@@ -122,5 +126,7 @@ export class BatchBuilder {
 interface Line {
   text: string;
   bytes: number;
+  /** Its worst case before the job's margin, and with it. */
+  bareUsd: number;
   worstUsd: number;
 }

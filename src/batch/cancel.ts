@@ -1,7 +1,7 @@
 import { BatchApiError } from './apis/client.ts';
 import { checkBatch, isOpen } from './check.ts';
 import type { BatchContext } from './open.ts';
-import { type BatchRecord, changeRecord, readRecord } from './records.ts';
+import { type BatchRecord, changeRecord, readRecord, worstOfRows } from './records.ts';
 import { writeOff } from './reservation.ts';
 
 /** Asks the provider to stop a batch. Call it again until it returns true: the finished rows are then collected. */
@@ -24,7 +24,7 @@ export async function cancelUnread(context: BatchContext, record: BatchRecord): 
     await requestStop(context, record);
     return false;
   }
-  await writeOff(context, record, (record.worstUsd * answered) / record.rows);
+  await writeOff(context, record, worstOfRows(record, answered));
   await changeRecord(context, record, { answered });
   return true;
 }

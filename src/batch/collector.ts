@@ -3,11 +3,11 @@ import { failureIn, mayPass, wasServed } from '../endpoint/failure.ts';
 import type { FailureKind } from '../endpoint/fault.ts';
 import type { RowError } from '../table/row-result.ts';
 import { mayBeAboutFormat } from '../tasks/model/codec.ts';
-import type { Outcome } from '../tasks/task.ts';
 import { type Entry, encodeEntry } from '../worker/entry.ts';
 import { ErrorRate } from '../worker/error-rate.ts';
 import type { RowReply } from './apis/api.ts';
-import { type Attempt, exhausted, NO_BILL, readAttempts, withAttempt, writeAttempt } from './attempts.ts';
+import { type Attempt, exhausted, readAttempts, withAttempt, writeAttempt } from './attempts.ts';
+import { BatchBill } from './batch-bill.ts';
 import { type BatchEvidence, faultInBatch } from './fault.ts';
 import type { BatchContext } from './open.ts';
 import { type BatchRecord, type ChargedRows, CONTROL_KEY } from './records.ts';
@@ -36,6 +36,7 @@ export class Collector {
   readonly #chargedRows: ChargedRows['payers'];
   readonly #hasControl: boolean;
   readonly #errorRate: ErrorRate;
+  readonly #bill: BatchBill;
   readonly #collected: Collected = { paidUsd: 0, reached: 0, settled: 0, unread: 0 };
   /** Rows that the provider did not serve, by key. Whose fault that is depends on how the rest of the batch went. */
   readonly #unserved = new Map<string, Tried>();
@@ -49,6 +50,7 @@ export class Collector {
     this.#record = record;
     this.#chargedRows = chargedRows;
     this.#hasControl = record.rows > Object.keys(chargedRows).length;
+    this.#bill = new BatchBill(context, record);
     this.#errorRate = new ErrorRate(context.job.maxErrorRate);
     this.#errorRate.count(record.scanned);
   }
@@ -66,7 +68,7 @@ export class Collector {
   async finish(unread: number): Promise<Collected> {
     if (this.#paysForControl) await this.#takeRows([this.#paysForControl], this.#control?.bill);
     this.#collected.unread = unread;
-    this.#collected.paidUsd += unread * this.#worstUsdOfRow;
+    this.#collected.paidUsd = await this.#bill.close(unread);
     const errors = await this.#judgeUnserved();
     const settle = async (tried: Tried): Promise<void> => {
       if (this.#collected.cause === undefined) await this.#keep(tried.key, { ...tried.entry, unbilled: true });
@@ -91,7 +93,7 @@ export class Collector {
     const text = JSON.stringify(reply.body) ?? '';
     const read = await task.read({ status: reply.status as number, headers: {}, text }, 1);
     const outcome = reply.isDamaged && read.outcome === 'answered' ? asDamaged(read) : read;
-    const bill = this.#charge(outcome);
+    const bill = this.#bill.charge(outcome);
     if (key === CONTROL_KEY) {
       this.#control = { wasServed: wasServed(outcome), bill };
       return;
@@ -173,19 +175,6 @@ export class Collector {
   #countError(error: RowError): void {
     const cause = this.#errorRate.failed(error);
     this.#collected.cause ??= cause;
-  }
-
-  #charge(outcome: Outcome): Bill {
-    const { usage, model = null } = outcome.outcome === 'fatal' || outcome.outcome === 'throttled' ? {} : outcome;
-    if (!usage && !wasServed(outcome)) return NO_BILL;
-    const costUsd = this.#context.pricing.costOf(usage);
-    // A hard cap has to assume the worst of a row whose bill is unknown.
-    this.#collected.paidUsd += costUsd ?? this.#worstUsdOfRow;
-    return { model, inputTokens: usage?.inputTokens ?? null, outputTokens: usage?.outputTokens ?? null, costUsd };
-  }
-
-  get #worstUsdOfRow(): number {
-    return this.#record.worstUsd / this.#record.rows;
   }
 
   #keep(key: string, entry: Entry): Promise<void> {

@@ -25,7 +25,10 @@ export interface BatchRecord extends Versioned, NewBatch, Submitter, JobHashes, 
   stage: 'intended' | 'submitted' | 'collected' | 'closed';
   /** The rows that were read to fill it, those found in the ledger included. Its error rate is a share of these. */
   scanned: number;
+  /** What it reserves: the worst case of all its rows, with the job's margin. */
   worstUsd: number;
+  /** The worst case before any margin, of all its rows and of the largest. Absent in a record of 0.1.0. */
+  bareUsd?: { all: number; largest: number };
   /** How its rows ask for the job's schema. */
   way?: WayName;
   id?: string;
@@ -85,6 +88,16 @@ export interface ChargedRows extends Versioned {
 /** An output's batches that are not closed: the run of each, by name. */
 interface OpenBatches extends Versioned {
   runs: Record<string, string>;
+}
+
+/** The part of `usd` that this many of a batch's rows can account for, if they are its largest. */
+export function partOfRows({ bareUsd, rows: all }: BatchRecord, rows: number, usd: number): number {
+  return Math.min(usd, bareUsd?.all ? (usd * rows * bareUsd.largest) / bareUsd.all : (usd * rows) / all);
+}
+
+/** What the budget counts for this many of a batch's rows, when their bill is unknown. */
+export function worstOfRows(record: BatchRecord, rows: number): number {
+  return partOfRows(record, rows, record.worstUsd);
 }
 
 /** The owner of a batch's claims and of its lease on the budget. */

@@ -1,7 +1,9 @@
+import pMap from 'p-map';
+import { Margin } from '../budget/margin.ts';
 import { type Account, accountAt, accountName, heldByOthers, report, spentUnder } from '../budget/spend.ts';
 import { type QuotaContext, readNote, updateNote } from '../stores/notes.ts';
-import type { BatchContext } from './open.ts';
-import { BATCH_LIFE_MS, type BatchRecord, changeRecord, ownerOf } from './records.ts';
+import { type BatchContext, canRead } from './open.ts';
+import { BATCH_LIFE_MS, type BatchRecord, batchOwning, changeRecord, ownerOf, readRecord } from './records.ts';
 
 // A batch reserves money as a worker does, by a lease in the output's account. Its lease covers the worst case of all
 // its rows, and lasts until the batch is collected.
@@ -12,6 +14,48 @@ export async function readAccount({ quota, clock }: BatchContext, outputId: stri
 
 export function freeUsd({ job: { budget } }: BatchContext, account: Account, owner = ''): number {
   return budget ? budget.usd - spentUnder(budget, account) - heldByOthers(account, owner) : Infinity;
+}
+
+/** What the budget allows the next batch. */
+export interface Allowance {
+  usd: number;
+  /** What the account has free. It is more than `usd` where pending batches are now expected to cost more than they hold. */
+  freeUsd: number;
+  maxRows: number;
+  /** The pending batches whose bills have to be known before another is sent. */
+  awaited: string[];
+  /** What a row with this worst case reserves. */
+  reservation(worstUsd: number): number;
+}
+
+export async function readAllowance(context: BatchContext, outputId: string): Promise<Allowance> {
+  const { job, api, task, pricing, quota } = context;
+  if (!job.budget)
+    return { usd: Infinity, freeUsd: Infinity, maxRows: Infinity, awaited: [], reservation: (usd) => usd };
+  // The account comes first. A batch teaches the margin before it frees its money, so no money is seen without its lesson.
+  const account = await readAccount(context, outputId);
+  const margin = await Margin.read(context, outputId, pricing);
+  const names = Object.entries(account.leases).flatMap(([owner, { held }]) => (held > 0 && batchOwning(owner)) || []);
+  const records = await pMap(names, (name) => readRecord(quota, name), { concurrency: 16 });
+  const pending = records.filter((record): record is BatchRecord => canRead(task, record));
+
+  const free = freeUsd(context, account);
+  const usd = pending.reduce((left, record) => left - shortfallOf(record, margin), free);
+  const maxRows = Math.max(api.limits.minRows, margin.maxBatchRows);
+  // The last of the money goes without headroom, in the smallest batches, once no other can give any back.
+  const leftForRow = pending.length > 0 ? Infinity : usd / api.limits.minRows;
+  return {
+    usd,
+    freeUsd: free,
+    maxRows,
+    awaited: maxRows < api.limits.maxRows ? pending.map(({ name }) => name) : [],
+    reservation: (worstUsd) => margin.reservation(worstUsd, leftForRow),
+  };
+}
+
+/** How much more a pending batch may cost than it holds, by what bills have shown since it was sent. */
+function shortfallOf({ bareUsd, worstUsd, rows }: BatchRecord, margin: Margin): number {
+  return bareUsd ? Math.max(0, rows * margin.raised(bareUsd.all / rows) - worstUsd) : 0;
 }
 
 /** Reserves the batch's worst case. False if another run has taken the money while the batch was being built. */

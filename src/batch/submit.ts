@@ -33,7 +33,7 @@ export async function submitBatch(
   builder: BatchBuilder,
 ): Promise<'submitted' | 'full' | 'preempted' | BatchApiError> {
   const { api, objects, clock } = context;
-  const { name, lines, scanned, worstUsd } = builder;
+  const { name, lines, scanned, worstUsd, bareUsd } = builder;
   const jobMarks = await storeJob(context, name);
   const file = await api.upload?.(name, lines);
 
@@ -49,6 +49,7 @@ export async function submitBatch(
     rows: lines.length,
     scanned,
     worstUsd,
+    bareUsd,
     way: context.task.codec.format?.way.name,
     file,
     createdAt,

@@ -9,6 +9,8 @@ const HEADROOM = 4;
 const MAX_FACTOR = 8;
 /** More than half of what is left, so that no second call fits beside the one that takes it. */
 const LAST_CALL_SHARE = 0.9;
+/** A batch takes up to a day, so an open-ended job has to reach its full size in a few steps. */
+const BATCH_GROWTH = 100;
 
 /** What the bills of one job on one output have shown. Each figure only grows. */
 interface Learned {
@@ -17,6 +19,8 @@ interface Learned {
   factor: number;
   /** The largest bill of an open-ended job. Absent until the first has come. */
   largest?: number;
+  /** The most rows that one batch of an open-ended job has been billed for. */
+  batchRows?: number;
 }
 
 interface MarginNote extends Versioned, Learned {
@@ -62,6 +66,11 @@ export class Margin {
     return this.needsFirstBill ? Number(this.#goesFirst) : 1 + this.#bills;
   }
 
+  /** How many rows a batch may have. An open-ended job begins with one, and grows with the batches that come back. */
+  get maxBatchRows(): number {
+    return this.#isOpenEnded ? Math.max(1, BATCH_GROWTH * (this.#learned.batchRows ?? 0)) : Infinity;
+  }
+
   /** The most that a call with this worst case is believed to cost. */
   raised(worstUsd: number): number {
     return Math.max(worstUsd * this.#learned.factor, worstUsd + this.#learned.excess);
@@ -88,6 +97,13 @@ export class Margin {
     return this;
   }
 
+  /** Notes that a batch has been billed for this many rows. */
+  learnBatch(rows: number): void {
+    if (!this.#isOpenEnded || rows <= (this.#learned.batchRows ?? 0)) return;
+    this.#hasNews = true;
+    this.#learned = { ...this.#learned, batchRows: rows };
+  }
+
   /** Exchanges what was learned with other workers. A worker that `wantsToCall` may be chosen to make the first call. */
   async share(worker?: { owner: string; wantsToCall: boolean }): Promise<void> {
     const { quota, clock } = this.#context;
@@ -109,5 +125,6 @@ export class Margin {
 
 function larger(a: Learned, b: Learned = a): Learned {
   const largest = a.largest === undefined ? b.largest : Math.max(a.largest, b.largest ?? 0);
-  return { excess: Math.max(a.excess, b.excess), factor: Math.max(a.factor, b.factor), largest };
+  const batchRows = Math.max(a.batchRows ?? 0, b.batchRows ?? 0) || undefined;
+  return { excess: Math.max(a.excess, b.excess), factor: Math.max(a.factor, b.factor), largest, batchRows };
 }

@@ -101,13 +101,13 @@ export function atLeast(account: Account, remembered: Spent, now: number): Accou
   };
 }
 
-/** The cause of the pause. A worker adds the call that does not fit; the batch step pauses only when no worker is left. */
-export function budgetReached(cap: Cap, account: Account, next?: { usd: number; now: number }): string {
+/** The cause of the pause. `next` is the call that does not fit, and how many such `calls` have to go together. */
+export function budgetReached(cap: Cap, account: Account, next: { usd: number; now: number; calls?: number }): string {
   const budget = `${formatDollars(cap.usd)}${cap.per ? ` a ${cap.per}` : ''}`;
   const remedy = cap.per ? `Raise budget, or wait for the next ${cap.per} (UTC).` : 'Raise budget.';
-  const held = next ? heldByBatches(account, next.now) : heldByOthers(account, '');
+  const held = heldByBatches(account, next.now);
   const batches = held > 0 ? `, ${formatDollars(held)} is held for pending batches` : '';
-  const call = next ? `a call of up to ${formatDollars(next.usd)}` : 'a call';
+  const call = `${(next.calls ?? 1) > 1 ? `a batch of ${next.calls} calls` : 'a call'} of up to ${formatDollars(next.usd)}`;
   const spent = formatDollars(spentUnder(cap, account));
   return `The budget of ${budget} is reached: ${spent} is spent${batches}, and the rest may not cover ${call}. ${remedy}`;
 }

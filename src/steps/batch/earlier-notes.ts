@@ -1,4 +1,4 @@
-import type { BatchRecord } from '../../batch/records.ts';
+import { type BatchRecord, worstOfRows } from '../../batch/records.ts';
 import { formatCount, formatDollars } from '../../format.ts';
 
 /** What became of a batch that an earlier run had left pending. */
@@ -55,7 +55,7 @@ function onUnrecorded({ fate, record, reason = '' }: Settled): string[] {
     case 'unread':
       if (answered === 0) return [`${batch} was cancelled before it had answered any.`];
       return [
-        `${batch} has ended with ${formatCount(answered)} answers, which only the job that submitted it can read. Run that job to record them. ${counted((worstUsd * answered) / rows)}`,
+        `${batch} has ended with ${formatCount(answered)} answers, which only the job that submitted it can read. Run that job to record them. ${counted(worstOfRows(record, answered))}`,
       ];
   }
 }

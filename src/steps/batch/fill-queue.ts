@@ -3,8 +3,8 @@ import { giveUp } from '../../batch/attempts.ts';
 import { BatchBuilder } from '../../batch/builder.ts';
 import { isCreateLockFree } from '../../batch/create-lock.ts';
 import { canRead } from '../../batch/open.ts';
-import { batchOwning, readRecord } from '../../batch/records.ts';
-import { freeUsd, readAccount } from '../../batch/reservation.ts';
+import { batchOwning, ownerOf, readRecord } from '../../batch/records.ts';
+import { type Allowance, freeUsd, readAccount, readAllowance } from '../../batch/reservation.ts';
 import { submitBatch } from '../../batch/submit.ts';
 import { budgetReached, type Cap } from '../../budget/spend.ts';
 import { newPass, type Position } from '../batch-state.ts';
@@ -42,7 +42,12 @@ export async function fillQueue(poll: Poll): Promise<PollResult> {
       poll.anyEnded = false;
     }
     if (!hasRoom(poll) || !(await isCreateLockFree(poll.context))) return 'wait';
-    const builder = await openBuilder(poll);
+    const allowance = await readAllowance(poll.context, poll.plan.outputId);
+    if (allowance.awaited.length > 0) {
+      awaitOwners(poll, allowance.awaited.map(ownerOf));
+      return 'wait';
+    }
+    const builder = await openBuilder(poll, allowance);
     const result = await fillAndSubmit(poll, builder, state.pass.position as Position).finally(() => builder.close());
     if (result) return result;
     if (hasUsedTime(poll, 0.5)) return 'more';
@@ -63,11 +68,11 @@ function hasRoom(poll: Poll): boolean {
   );
 }
 
-async function openBuilder({ context, plan, state }: Poll): Promise<BatchBuilder> {
+function openBuilder({ context, plan, state }: Poll, allowance: Allowance): Promise<BatchBuilder> {
   return BatchBuilder.open(context, {
     run: plan.run,
-    maxRows: Math.min(state.maxRows, context.api.limits.maxRows),
-    maxUsd: freeUsd(context, await readAccount(context, plan.outputId)),
+    maxRows: Math.min(state.maxRows, context.api.limits.maxRows, allowance.maxRows),
+    allowance,
     sendsControl: state.sendsControl === true,
     hasOldBatches: state.hasOldBatches === true,
   });
@@ -84,7 +89,8 @@ async function fillAndSubmit(poll: Poll, builder: BatchBuilder, origin: Position
 
   if (context.signal?.aborted) return 'more';
   if (rows < context.api.limits.minRows) {
-    if (builder.isOutOfBudget) return whenOutOfBudget(poll, builder.options.maxUsd);
+    const { unmetUsd, options } = builder;
+    if (unmetUsd !== undefined) return whenOutOfBudget(poll, options.allowance.freeUsd, unmetUsd);
     pass.leftoverRows += builder.chargedRows.size;
     pass.position = next;
     return undefined;
@@ -126,8 +132,8 @@ async function fill(poll: Poll, builder: BatchBuilder, origin: Position): Promis
 }
 
 /** Waits if a batch or a worker holds a reservation, since most of a worst case comes back. Otherwise pauses. */
-async function whenOutOfBudget(poll: Poll, tooLittleUsd: number): Promise<PollResult> {
-  const { quota, job, task } = poll.context;
+async function whenOutOfBudget(poll: Poll, tooLittleUsd: number, rowUsd: number): Promise<PollResult> {
+  const { quota, job, task, api, clock } = poll.context;
   const account = await readAccount(poll.context, poll.plan.outputId);
   if (freeUsd(poll.context, account) > tooLittleUsd) return 'wait';
   let strayUsd = 0;
@@ -141,7 +147,8 @@ async function whenOutOfBudget(poll: Poll, tooLittleUsd: number): Promise<PollRe
     strayUsd += held;
   }
   const stray = ` Up to $${strayUsd.toFixed(2)} more is held by batches of another version of the job; the next run cancels them.`;
-  return { pause: budgetReached(job.budget as Cap, account) + (strayUsd > 0 ? stray : '') };
+  const next = { usd: rowUsd, now: clock.now(), calls: api.limits.minRows };
+  return { pause: budgetReached(job.budget as Cap, account, next) + (strayUsd > 0 ? stray : '') };
 }
 
 function awaitOwners({ state, open }: Poll, owners: string[]): void {

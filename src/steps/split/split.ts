@@ -1,4 +1,4 @@
-import { pricingFor } from '../../budget/pricing.ts';
+import { checkBudget } from '../../budget/pricing.ts';
 import { InvalidInputError, ObjectChangedError } from '../../errors.ts';
 import { placeholdersOf } from '../../job/template.ts';
 import { hasFailures } from '../../output/versions.ts';
@@ -99,7 +99,7 @@ async function checkJob(context: Context, task: Task): Promise<void> {
   if (!job.module && placeholdersOf(job).length === 0) {
     context.warn('The job names no column, so every row makes the same request. Insert a cell with {{column}}.');
   }
-  if (job.budget) await pricingFor(job, task);
+  await checkBudget(context, task);
   if (job.mode === 'batch') await (await import('../../batch/open.ts')).openBatches(context, task);
 }
 
