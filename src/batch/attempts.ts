@@ -1,8 +1,10 @@
+import { addTally, emptyTally, type Tally } from '../output/tally.ts';
 import type { Ledger } from '../stores/ledger.ts';
 import type { RowError } from '../table/row-result.ts';
 import { decodeEntry, type Entry, encodeEntry } from '../worker/entry.ts';
 import type { RowCall } from './claims.ts';
 import type { BatchContext } from './open.ts';
+import { addRunSpend } from './run-spend.ts';
 
 /**
  * A row's failed tries in one run's batches, with their bill. They are stored under a ledger key of their own, so that
@@ -16,6 +18,8 @@ export interface Attempt extends Entry {
   /** It has failed in a batch that answered other rows. */
   amongAnswers?: boolean;
 }
+
+export type Bill = Pick<Entry, 'model' | 'inputTokens' | 'outputTokens' | 'costUsd'>;
 
 export const NO_BILL = { model: null, inputTokens: null, outputTokens: null, costUsd: 0 };
 
@@ -45,6 +49,28 @@ export function withAttempt(
     outputTokens: sum(earlier.outputTokens, latest.outputTokens),
     costUsd: earlier.costUsd === null || latest.costUsd === null ? null : earlier.costUsd + latest.costUsd,
   };
+}
+
+export function tallyOf({ inputTokens, outputTokens, costUsd }: Bill, calls: number): Tally {
+  return {
+    ...emptyTally(),
+    calls,
+    input_tokens: inputTokens ?? 0,
+    output_tokens: outputTokens ?? 0,
+    cost_usd: costUsd,
+  };
+}
+
+/** Moves the bills of these rows' earlier tries to the run. The rows are left to sync mode, which knows nothing of them. */
+export async function detachBills(context: BatchContext, run: string, name: string, keys: string[]): Promise<void> {
+  const spend = emptyTally();
+  const detach = async (attempt: Attempt | undefined, index: number): Promise<void> => {
+    if (!attempt || attempt.costUsd === 0) return;
+    addTally(spend, tallyOf(attempt, attempt.calls));
+    await writeAttempt(context.ledger, keys[index] as string, { ...attempt, ...NO_BILL });
+  };
+  await Promise.all((await readAttempts(context.ledger, run, keys)).map(detach));
+  if (spend.calls > 0) await addRunSpend(context, { run, name }, 'withoutRows', spend);
 }
 
 export function exhausted({ attempts, error }: Pick<Entry, 'attempts' | 'error'>): RowError {

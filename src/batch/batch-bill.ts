@@ -1,14 +1,16 @@
 import { Margin } from '../budget/margin.ts';
 import { isWholeBill } from '../budget/pricing.ts';
 import { wasServed } from '../endpoint/failure.ts';
+import { addTally, emptyTally } from '../output/tally.ts';
 import type { Outcome } from '../tasks/task.ts';
-import { NO_BILL } from './attempts.ts';
+import { type Bill, NO_BILL, tallyOf } from './attempts.ts';
 import type { BatchContext } from './open.ts';
 import { type BatchRecord, partOfRows, worstOfRows } from './records.ts';
-import type { Bill } from './tried.ts';
 
 /** Adds up what one batch cost. */
 export class BatchBill {
+  /** As the results state it, which leaves out unknown bills. */
+  readonly spend = emptyTally();
   readonly #context: BatchContext;
   readonly #record: BatchRecord;
   readonly #known = { rows: 0, usd: 0 };
@@ -21,6 +23,12 @@ export class BatchBill {
 
   /** Counts one result, whether or not its row can use it. Returns the bill that the row shows. */
   charge(outcome: Outcome): Bill {
+    const bill = this.#price(outcome);
+    addTally(this.spend, tallyOf(bill, 1));
+    return bill;
+  }
+
+  #price(outcome: Outcome): Bill {
     const { usage, model } = outcome.outcome === 'fatal' || outcome.outcome === 'throttled' ? {} : outcome;
     if (!usage && !wasServed(outcome)) return NO_BILL;
     const costUsd = this.#context.pricing.costOf(usage, { model, at: this.#record.createdAt });

@@ -6,6 +6,7 @@ import { idsOfOtherBatches, releaseCreateLock } from './create-lock.ts';
 import type { BatchContext } from './open.ts';
 import { type BatchRecord, changeRecord, chargedRowsFile, closeRecord, ownerOf, readRecord } from './records.ts';
 import { settleBudget } from './reservation.ts';
+import { addRunSpend } from './run-spend.ts';
 
 /** How long after its create has ended a batch may still be missing from the provider's list. */
 const LISTING_LAG_MS = 30_000;
@@ -52,12 +53,13 @@ export async function confirmCreate(
 export async function closeBatch(
   context: BatchContext,
   open: BatchRecord,
-  results: Pick<BatchRecord, 'paidUsd' | 'answered' | 'resultFiles'> = {},
+  results: Pick<BatchRecord, 'paidUsd' | 'spend' | 'answered' | 'resultFiles'> = {},
 ): Promise<void> {
   const record = open.stage === 'closed' ? open : await changeRecord(context, open, { stage: 'collected', ...results });
   if (record.stage !== 'collected') return;
   await releaseCreateLock(context, record.name);
   await settleBudget(context, record);
+  if (record.spend) await addRunSpend(context, record, 'batches', record.spend);
   await context.ledger.lease(ownerOf(record.name), 0, false);
   for (const file of [record.file ?? [], record.resultFiles ?? []].flat()) await removeFile(context, file);
   await context.objects.remove([chargedRowsFile(record)]);
@@ -97,9 +99,9 @@ async function collectIfEnded(context: BatchContext, record: BatchRecord): Promi
   }
   if (typeof collected === 'string') return { state: 'running', answered };
 
-  const { paidUsd, reached, settled, unread, needsControl } = collected;
+  const { paidUsd, spend, reached, settled, unread, needsControl } = collected;
   // Files with answers that could not be read are left for the user to look at.
-  await closeBatch(context, record, { paidUsd, answered: settled, resultFiles: unread > 0 ? [] : resultFiles });
+  await closeBatch(context, record, { paidUsd, spend, answered: settled, resultFiles: unread > 0 ? [] : resultFiles });
   const check = {
     state: state === 'failed' ? 'ended' : state,
     answered: settled,

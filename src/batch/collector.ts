@@ -1,22 +1,25 @@
 import pMap from 'p-map';
 import { failureIn, mayPass, wasServed } from '../endpoint/failure.ts';
 import type { FailureKind } from '../endpoint/fault.ts';
+import type { Tally } from '../output/tally.ts';
 import type { RowError } from '../table/row-result.ts';
 import { mayBeAboutFormat } from '../tasks/model/codec.ts';
 import { type Entry, encodeEntry } from '../worker/entry.ts';
 import { ErrorRate } from '../worker/error-rate.ts';
 import type { RowReply } from './apis/api.ts';
-import { type Attempt, exhausted, readAttempts, withAttempt, writeAttempt } from './attempts.ts';
+import { type Attempt, type Bill, exhausted, readAttempts, withAttempt, writeAttempt } from './attempts.ts';
 import { BatchBill } from './batch-bill.ts';
 import { type BatchEvidence, faultInBatch } from './fault.ts';
 import type { BatchContext } from './open.ts';
 import { type BatchRecord, type ChargedRows, CONTROL_KEY } from './records.ts';
-import { asDamaged, type Bill, causeToPause, errorOf, hasNewCost, sumOf, type Tried } from './tried.ts';
+import { asDamaged, causeToPause, errorOf, hasNewCost, sumOf, type Tried } from './tried.ts';
 
 const WRITES_AT_ONCE = 512;
 
 export interface Collected {
+  /** What the budget counts, and what the results state. */
   paidUsd: number;
+  spend?: Tally;
   /** Rows that the provider reached, whatever it made of them. */
   reached: number;
   /** Rows that need no further batch. */
@@ -69,6 +72,7 @@ export class Collector {
     if (this.#paysForControl) await this.#takeRows([this.#paysForControl], this.#control?.bill);
     this.#collected.unread = unread;
     this.#collected.paidUsd = await this.#bill.close(unread);
+    this.#collected.spend = this.#bill.spend;
     const errors = await this.#judgeUnserved();
     const settle = async (tried: Tried): Promise<void> => {
       if (this.#collected.cause === undefined) await this.#keep(tried.key, { ...tried.entry, unbilled: true });

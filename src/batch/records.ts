@@ -1,6 +1,7 @@
 import pMap from 'p-map';
 import { digest } from '../hash.ts';
 import { metadataFolder } from '../output/layout.ts';
+import type { Tally } from '../output/tally.ts';
 import type { WayName } from '../schema/answer-format.ts';
 import type { Versioned } from '../stores/documents.ts';
 import { type QuotaContext, readNote, updateNote } from '../stores/notes.ts';
@@ -41,7 +42,9 @@ export interface BatchRecord extends Versioned, NewBatch, Submitter, JobHashes, 
   isStopping?: true;
   /** How often its results have been read and found to lack answers. */
   incompleteReads?: number;
+  /** What the budget counts, and what its results state. */
   paidUsd?: number;
+  spend?: Tally;
   /** How many rows it had finished when it ended. */
   answered?: number;
   resultFiles?: string[];

@@ -2,9 +2,7 @@ import type { RowError } from '../table/row-result.ts';
 import { failed } from '../tasks/outcomes.ts';
 import type { Outcome } from '../tasks/task.ts';
 import type { Entry } from '../worker/entry.ts';
-import type { Attempt } from './attempts.ts';
-
-export type Bill = Pick<Entry, 'model' | 'inputTokens' | 'outputTokens' | 'costUsd'>;
+import type { Attempt, Bill } from './attempts.ts';
 
 /** One row's result in this batch. Its entry carries the bill of the earlier batches too. */
 export interface Tried {

@@ -15,7 +15,8 @@ async function pendingBatch(name, { batchMs = 0 } = {}) {
   onTestFinished(() => void vi.useRealTimers().unstubAllEnvs());
 
   const simulator = await simulatorFor({ port: 47614, outputTokens: 10, batchMs });
-  const sdk = openAiSdk(simulator);
+  // Each test's simulator has the same port, so a connection that is kept open would lead to the last one.
+  const sdk = openAiSdk(simulator).withOptions({ defaultHeaders: { connection: 'close' } });
   const file = new File([readFileSync(join(folder, `uploads/${name}.jsonl`))], 'batch.jsonl');
   const { id } = await sdk.files.create({ file, purpose: 'batch' });
   await sdk.batches.create({ input_file_id: id, endpoint: '/v1/chat/completions', completion_window: '24h' });

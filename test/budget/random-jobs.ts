@@ -65,8 +65,8 @@ export const MODELS = {
       serviceTier: fc.record({ type: tiers('flex', 'priority') }),
     },
     batch: { batch: { roleArn: 'arn:aws:iam::000000000000:role/batch', location: 's3://bucket/batches' } },
-    /** Bedrock takes no batch of fewer than 100. */
-    batchRows: 260,
+    /** A share of their bill has to cover the worst case of 100, which is the least that Bedrock takes. */
+    batchRows: 700,
   },
   'mistral/mistral-small-latest': { ...compatible, prices: { input: 0.1, output: 0.3 } },
   'openrouter/openai/gpt-4o-mini': {

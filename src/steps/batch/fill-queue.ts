@@ -1,5 +1,5 @@
 import { BatchApiError } from '../../batch/apis/client.ts';
-import { giveUp } from '../../batch/attempts.ts';
+import { detachBills, giveUp } from '../../batch/attempts.ts';
 import { BatchBuilder } from '../../batch/builder.ts';
 import { isCreateLockFree } from '../../batch/create-lock.ts';
 import { canRead } from '../../batch/open.ts';
@@ -91,6 +91,7 @@ async function fillAndSubmit(poll: Poll, builder: BatchBuilder, origin: Position
   if (rows < context.api.limits.minRows) {
     const { unmetUsd, options } = builder;
     if (unmetUsd !== undefined) return whenOutOfBudget(poll, options.allowance.freeUsd, unmetUsd);
+    if (rows > 0) await detachBills(context, plan.run, builder.name, [...builder.chargedRows.keys()]);
     pass.leftoverRows += builder.chargedRows.size;
     pass.position = next;
     return undefined;

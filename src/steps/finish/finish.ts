@@ -1,3 +1,4 @@
+import { withBatchSpend } from '../../batch/run-spend.ts';
 import { type Account, accountAt, accountName, type Spent } from '../../budget/spend.ts';
 import { runFile, spendFile } from '../../output/layout.ts';
 import type { Summary } from '../../output/summary.ts';
@@ -50,8 +51,10 @@ export async function finishInTime(
   if (!totals) return undefined;
   if (plan && planned) await commitToDelta(context, request, plan, planned, totals.published || !totals.mismatch);
 
-  const { rows, tally, stats } = totals;
-  const pending = rows - rowsOf(tally);
+  const { rows, stats } = totals;
+  const pending = rows - rowsOf(totals.tally);
+  const mayHaveBatches = plan && (job.mode === 'batch' || pending > 0);
+  const tally = mayHaveBatches ? await withBatchSpend(quota, plan.run, totals.tally, pending === 0) : totals.tally;
   const pace = plan && (await readNote<Pace>(quota, plan.bucket));
   const summary: Summary = {
     format: 1,
