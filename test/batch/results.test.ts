@@ -136,6 +136,29 @@ test.each([
   expect((await task.read({ status: 200, headers: {}, text }, 1)).values).toEqual(values);
 });
 
+describe('a result is checked as a reply in sync mode is', () => {
+  const schema = { type: 'object', properties: { spam: { type: 'boolean' } }, required: ['spam'] };
+  const vector = (embedding) => ({ reply: { status: 200, body: { data: [{ index: 0, embedding }] } } });
+  const embed = { model: 'openai/text-embedding-3-small', prompt: undefined, embed: '{{text}}' };
+  test.each([
+    ['thoughts', 'gemini', {}, { text: '<think>Hm.</think>Lyon' }, 'Lyon'],
+    [
+      'a draft in thoughts',
+      'anthropic',
+      { schema },
+      { text: '<thinking>{"spam":true}</thinking>{"spam":false}' },
+      { spam: false },
+    ],
+    ['candidates that disagree', 'openai', { schema }, { text: '{"spam":true} or {"spam":false}' }, null],
+    ['base64 of other numbers', 'openai', { ...embed, params: { output_dtype: 'int8' } }, vector('AQIDBA=='), null],
+  ])('for %s', async (_, provider, job, scripted, response) => {
+    const { run, out } = await batchRig({ provider, rows: 1, batchMs: 0, job, script: () => scripted });
+    await run({ job: { maxErrorRate: 1 } });
+    const response_status = response === null ? 'error' : 'ok';
+    expect(await readOutput(out, 'response, response_status')).toEqual([{ response, response_status }]);
+  });
+});
+
 describe('a first result that is no answer', () => {
   const usage = { prompt_tokens: 5, completion_tokens: 10 };
   const ending = (finish_reason) => ({ choices: [{ message: { content: 'Half a' }, finish_reason }], usage });

@@ -25,6 +25,14 @@ test('a budget that covers no row pauses, and says what a row may cost', async (
   expect(await run()).toMatchObject({ status: 'paused', error: 0, cause: expect.stringContaining('up to $0.50') });
 });
 
+test("a paused run's summary shows what its batches cost, and a resume counts them once", async () => {
+  const job = { maxTokens: 20, price: { input: 0, output: 200_000 } };
+  const { run } = await sizedRig({ rows: 10, outputTokens: 10, job });
+  expect(await run({ job: { budget: 5 } })).toMatchObject({ status: 'paused', cost_usd: 4, calls: 4 });
+  expect(await run({ job: { budget: 8 } })).toMatchObject({ status: 'paused', cost_usd: 7, output_tokens: 70 });
+  expect(await run({ job: { budget: 50 } })).toMatchObject({ status: 'finished', cost_usd: 10, calls: 10 });
+});
+
 describe('a result', () => {
   const choices = [{ message: { content: 'yes' }, finish_reason: 'stop' }];
   const replying = (body) => () => ({ reply: { status: 200, body: { choices, ...body } } });

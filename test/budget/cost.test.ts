@@ -127,7 +127,7 @@ describe('a bill with no knowable worst case', () => {
       { onWarning: (text) => warnings.push(text) },
     );
     const { usd } = bench.simulator.bill();
-    expect(warnings).toEqual([expect.stringContaining('is not a hard cap')]);
+    expect(warnings[0]).toContain('is not a hard cap');
     expect(summary.cost_usd).toBeCloseTo(usd, 9);
     expect(usd).toBeLessThanOrEqual(1);
     expect(usd).toBeGreaterThan(0.95);

@@ -1,12 +1,13 @@
 import type { RowCall } from '../../batch/claims.ts';
 import type { BatchContext } from '../../batch/open.ts';
 import { digest } from '../../hash.ts';
+import { readDocument } from '../../stores/documents.ts';
 import type { ObjectStore } from '../../stores/object-store.ts';
 import { payerOf } from '../../worker/answer-rows.ts';
 import type { Position } from '../batch-state.ts';
 import { openPointer } from '../open-chunk.ts';
 import type { ChunkPointer, RunRequest } from '../request.ts';
-import { type Plan, sourcesFile } from '../work-files.ts';
+import { type Plan, type PlannedSources, sourcesFile } from '../work-files.ts';
 
 const BLOCK = 1000;
 
@@ -43,7 +44,9 @@ export async function* rowBlocks(
   }
 }
 
-/** Changes when the request has other rows than an earlier one, as after an edit of the input or under `--limit`. */
+/** Changes when the request has other rows than an earlier one, as after an edit or a move of the input, or under `--limit`. */
 export async function hashSources(objects: ObjectStore, request: RunRequest): Promise<string> {
-  return digest(new TextDecoder().decode((await objects.get(sourcesFile(request)))?.bytes), 12);
+  const { sources = [] } = (await readDocument<PlannedSources>(objects, sourcesFile(request))) ?? {};
+  // The rest of the file says what is left to do, which differs for a resume.
+  return digest([...request.inputs, ...sources.map(({ source, version }) => `${source}-${version}`)].join(), 12);
 }
