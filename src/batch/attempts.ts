@@ -1,10 +1,10 @@
+import { addRunSpend } from '../budget/batch-spend.ts';
 import { addTally, emptyTally, type Tally } from '../output/tally.ts';
 import type { Ledger } from '../stores/ledger.ts';
 import type { RowError } from '../table/row-result.ts';
 import { decodeEntry, type Entry, encodeEntry } from '../worker/entry.ts';
 import type { RowCall } from './claims.ts';
 import type { BatchContext } from './open.ts';
-import { addRunSpend } from './run-spend.ts';
 
 /**
  * A row's failed tries in one run's batches, with their bill. They are stored under a ledger key of their own, so that

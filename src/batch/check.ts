@@ -1,3 +1,4 @@
+import { addRunSpend } from '../budget/batch-spend.ts';
 import type { BatchStatus } from './apis/api.ts';
 import { BatchApiError } from './apis/client.ts';
 import { collect } from './collect.ts';
@@ -6,7 +7,6 @@ import { idsOfOtherBatches, releaseCreateLock } from './create-lock.ts';
 import type { BatchContext } from './open.ts';
 import { type BatchRecord, changeRecord, chargedRowsFile, closeRecord, ownerOf, readRecord } from './records.ts';
 import { settleBudget } from './reservation.ts';
-import { addRunSpend } from './run-spend.ts';
 
 /** How long after its create has ended a batch may still be missing from the provider's list. */
 const LISTING_LAG_MS = 30_000;

@@ -1,4 +1,4 @@
-import { withBatchSpend } from '../../batch/run-spend.ts';
+import { withBatchSpend } from '../../budget/batch-spend.ts';
 import { type Account, accountAt, accountName, type Spent } from '../../budget/spend.ts';
 import { runFile, spendFile } from '../../output/layout.ts';
 import type { Summary } from '../../output/summary.ts';
