@@ -9,7 +9,7 @@ import { gather } from '../../src/aws/intake/gather.ts';
 import { type Trace, traceFile, uploadOf } from '../../src/aws/traces.ts';
 import { InvalidInputError } from '../../src/errors.ts';
 import { type AwsUsage, WORKER_GIGABYTES } from '../../src/estimate/aws-overhead.ts';
-import type { Job, JobDefinition } from '../../src/job/job.ts';
+import type { Job } from '../../src/job/job.ts';
 import { resolveJob } from '../../src/job/resolve.ts';
 import type { Summary } from '../../src/output/summary.ts';
 import { seededRandom } from '../../src/simulator/provider/random.ts';
@@ -20,6 +20,7 @@ import { readUnits } from '../../src/steps/work-files.ts';
 import type { Context } from '../../src/worker/context.ts';
 import { VirtualClock } from '../histories/world/clock.ts';
 import { Bucket } from './bucket.ts';
+import { KILLED, Life } from './life.ts';
 import { Provider } from './provider.ts';
 import { Table } from './table.ts';
 
@@ -29,7 +30,14 @@ export const BUCKET = 'bucket';
 const MAX = { openMapRuns: 1000, historyEvents: 25_000, stateBytes: 256 * 1024, functions: 1000 };
 /** For each invocation, each start of an execution and each event. AWS states no such figure. */
 const HANDOVER_MS = 50;
-const GIGABYTES = { start: 0.25, gather: 1, step: WORKER_GIGABYTES };
+const FUNCTIONS = {
+  start: { gigabytes: 0.25, limitMs: 60_000 },
+  gather: { gigabytes: 1, limitMs: 300_000 },
+  split: { gigabytes: WORKER_GIGABYTES, limitMs: 900_000 },
+  work: { gigabytes: WORKER_GIGABYTES, limitMs: 900_000 },
+  finish: { gigabytes: WORKER_GIGABYTES, limitMs: 900_000 },
+};
+type Handler = keyof typeof FUNCTIONS;
 /** What a state adds to a history. */
 const EVENTS = { task: 5, map: 6, other: 2 };
 const LONGEST_SIMULATION_MS = 3 * 86_400_000;
@@ -41,7 +49,9 @@ export interface AccountOptions {
   timeoutMs?: number;
   /** Adds the job `second`, which follows the job `main`. */
   hasFollower?: boolean;
-  job?: Partial<JobDefinition>;
+  /** The chance that `start`, `gather` or `finish` is killed before or after any one request to AWS. */
+  killChance?: number;
+  seed?: number;
 }
 
 export interface Execution {
@@ -70,22 +80,24 @@ export class Account {
   readonly peak = { openMapRuns: 0, historyEvents: 0, stateBytes: 0, functions: 0 };
   /** Wait states, each of which bills three transitions and an invocation. */
   waits = 0;
+  kills = 0;
   readonly #options: AccountOptions;
   readonly #jobs: Record<string, Job>;
-  readonly #random = seededRandom(1);
+  readonly #random: () => number;
   readonly #pending = new Set<Promise<unknown>>();
   #openMapRuns = 0;
   #functions = 0;
   #versions = 0;
 
   constructor(options: AccountOptions = {}) {
-    const { rpm = 6000, latencyMs = 2000 } = options;
+    const { rpm = 6000, latencyMs = 2000, seed = 1 } = options;
+    this.#random = seededRandom(seed);
     this.#options = options;
     this.provider = new Provider(this.clock, rpm, () => latencyMs * (0.75 + this.#random() / 2));
     const price = { input: 1, output: 1 };
     const job = { model: 'openai/small', baseUrl: 'http://127.0.0.1:1', maxTokens: 16, price, limits: { rpm } };
     this.#jobs = {
-      main: resolveJob({ ...job, name: 'main', prompt: '{{text}}', ...options.job }),
+      main: resolveJob({ ...job, name: 'main', prompt: '{{text}}' }),
       second: resolveJob({ ...job, name: 'second', prompt: 'Check {{response}}', column: 'verdict' }),
     };
   }
@@ -95,7 +107,7 @@ export class Account {
     const { size, modifiedAt: at } = this.bucket.write(`s3://${BUCKET}/${key}`, body);
     const arrival = uploadOf(BUCKET, 'main', key, { VersionId: String(++this.#versions), ContentLength: size });
     const announce = (): void =>
-      this.#spawn(this.#invoke('main', GIGABYTES.start, 60_000, (_, cloud) => admit(cloud, 'main', arrival, at)));
+      this.#spawn(this.#invoke('main', 'start', (_, cloud) => admit(cloud, 'main', arrival, at)));
     announce();
     return { id: arrival.id, at, announce };
   }
@@ -134,7 +146,7 @@ export class Account {
   async #execute(execution: Execution): Promise<void> {
     const { input } = execution;
     const request = requestOf(BUCKET, input);
-    const { timeoutMs = 900_000, hasFollower } = this.#options;
+    const { hasFollower } = this.#options;
     const usage = this.#usageOf(input.job);
     const begin = (): { state: State; events: number } => ({
       state: { execution: input, stopKey: '', rounds: 0, waits: 0 },
@@ -149,18 +161,16 @@ export class Account {
     /** True if the step got to its end. */
     const repeat = async (
       history: History,
-      name: 'gather' | 'split' | 'work' | 'finish',
+      name: Handler,
       step: (context: Context, cloud: Cloud, waits: number) => Promise<StepResult>,
     ): Promise<boolean> => {
-      const gigabytes = name === 'gather' ? GIGABYTES.gather : GIGABYTES.step;
-      const limitMs = { gather: 300_000, split: timeoutMs, work: 900_000, finish: timeoutMs }[name];
       for (;;) {
         const { state } = history;
         this.#measure('stateBytes', JSON.stringify(state).length);
         enter(history, 'task', 'other');
         execution.invocations[name] = (execution.invocations[name] ?? 0) + 1;
         try {
-          const result = await this.#invoke(input.job, gigabytes, limitMs, (...given) => step(...given, state.waits));
+          const result = await this.#invoke(input.job, name, (...given) => step(...given, state.waits));
           history.state = advance(state, result);
         } catch (error) {
           if (!(error instanceof InvalidInputError)) throw error;
@@ -216,18 +226,19 @@ export class Account {
     Object.assign(execution, { isRunning: false, endedAt: this.clock.now() });
   }
 
-  async #invoke<T>(
-    job: string,
-    gigabytes: number,
-    limitMs: number,
-    handler: (context: Context, cloud: Cloud) => Promise<T>,
-  ): Promise<T> {
+  async #invoke<T>(job: string, name: Handler, handler: (context: Context, cloud: Cloud) => Promise<T>): Promise<T> {
     const { clock } = this;
+    const { timeoutMs, killChance = 0 } = this.#options;
+    const { gigabytes } = FUNCTIONS[name];
+    const limitMs = ((name === 'split' || name === 'finish') && timeoutMs) || FUNCTIONS[name].limitMs;
+    const life = new Life(name === 'split' || name === 'work' ? 0 : killChance, this.#random);
     await clock.sleep(HANDOVER_MS);
     while (this.#functions >= MAX.functions) await clock.sleep(1000 * this.#random());
     this.#measure('functions', ++this.#functions);
     const [usage, startedAt] = [this.#usageOf(job), clock.now()];
-    const shared = { objects: this.bucket.client(usage), ...this.table.client(usage), clock, random: this.#random };
+    const { ledger, quota } = this.table.client(usage);
+    const objects = life.guard(this.bucket.client(usage));
+    const shared = { objects, ledger, quota: life.guard(quota), clock, random: this.#random };
     const context: Context = {
       ...shared,
       job: this.#jobs[job] as Job,
@@ -239,16 +250,22 @@ export class Account {
     const cloud: Cloud = {
       ...shared,
       bucket: BUCKET,
-      start: (input) => clock.sleep(HANDOVER_MS).then(() => this.start(input) !== undefined),
-      isRunning: (name) => clock.sleep(HANDOVER_MS).then(() => this.executions.get(name)?.isRunning === true),
+      ...life.guard<Pick<Cloud, 'start' | 'isRunning'>>({
+        start: (input) => clock.sleep(HANDOVER_MS).then(() => this.start(input) !== undefined),
+        isRunning: (run) => clock.sleep(HANDOVER_MS).then(() => this.executions.get(run)?.isRunning === true),
+      }),
     };
-    const result = await handler(context, cloud).finally(() => {
+    const result = await Promise.race([handler(context, cloud), life.ended]).finally(() => {
       this.#functions--;
       usage.invocations++;
       usage.gigabyteSeconds += (gigabytes * (clock.now() - startedAt)) / 1000;
     });
     if (clock.now() - startedAt > limitMs) throw new Error(`A function ran past its ${limitMs} ms.`);
-    return result;
+    if (result !== KILLED) return result;
+    this.kills++;
+    // Lambda sends an event again after a minute, and Step Functions after seconds.
+    await clock.sleep(name === 'start' ? 60_000 : 2000);
+    return this.#invoke(job, name, handler);
   }
 
   #usageOf(job: string): AwsUsage {

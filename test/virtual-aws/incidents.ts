@@ -1,4 +1,6 @@
 // What can go wrong among gathered uploads. Each function returns what a user would then find.
+import { waitingFolder } from '../../src/aws/intake/cloud.ts';
+import { seededRandom } from '../../src/simulator/provider/random.ts';
 import { arrivalsFile, type RunArrivals } from '../../src/steps/arrivals.ts';
 import { Account, BUCKET, type Execution, type Upload } from './account.ts';
 import { csvOf } from './workloads.ts';
@@ -102,5 +104,27 @@ export async function replacedUploads(): Promise<{ parts: number[]; followerRows
   return {
     parts: ['main', 'second'].map((job) => partsOf(account, job).length),
     followerRows: later.reduce((sum, { summary }) => sum + (summary?.rows ?? 0), 0),
+  };
+}
+
+/** Uploads come at odd moments, some of them bad, while the functions that hand them on are killed again and again. */
+export async function amongKills(
+  seed: number,
+): Promise<{ statuses: unknown[]; parts: number[]; bought: number; waiting: string[]; kills: number }> {
+  const account = new Account({ hasFollower: true, killChance: 0.01, seed });
+  const [uploads, random] = [[] as Upload[], seededRandom(seed)];
+  await account.settle(async () => {
+    for (let file = 0; file < 12; file++) {
+      await account.clock.sleep(20_000 * random() ** 6);
+      uploads.push(account.upload(`${file}.csv`, file % 6 === 5 ? 'body\nwords\n' : csvOf(`file ${file}`, 2)));
+      if (random() < 0.2) uploads[Math.floor(random() * uploads.length)]?.announce();
+    }
+  });
+  return {
+    statuses: uploads.map((upload) => fateOf(account, upload).status),
+    parts: ['main', 'second'].map((job) => partsOf(account, job).length),
+    bought: account.provider.answered,
+    waiting: ['main', 'second'].flatMap((job) => account.bucket.keysIn(waitingFolder(BUCKET, job))),
+    kills: account.kills,
   };
 }

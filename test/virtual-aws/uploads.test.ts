@@ -72,6 +72,18 @@ describe('uploads', { tags: ['slow'] }, () => {
     expect(bought).toBe(400);
   });
 
+  // SEEDS=1000 plays more.
+  test('none is lost, and no follower misses one, wherever a function is killed', async () => {
+    const statuses = Array.from({ length: 12 }, (_, file) => (file % 6 === 5 ? 'failed' : 'finished'));
+    let allKills = 0;
+    for (let seed = 1; seed <= Number(process.env.SEEDS ?? 30); seed++) {
+      const { kills, ...found } = await aws.play('amongKills', seed);
+      expect(found, `seed ${seed}`).toEqual({ statuses, parts: [10, 10], bought: 40, waiting: [] });
+      allKills += kills;
+    }
+    expect(allKills).toBeGreaterThan(100);
+  });
+
   test('a paused run is resumed under its id, and its follower gets all the rows', async () => {
     const { paused, resumed, parts, bought } = await aws.play('pausedAndResumed');
     expect(distinct(paused, 'status')).toEqual(['paused']);

@@ -23,23 +23,25 @@ export async function admit(
 ): Promise<'started' | 'already started' | 'waiting'> {
   const { objects, bucket, clock } = cloud;
   const { id } = arrival;
-  if (await objects.stat(traceFile(bucket, job, id))) return 'already started';
-
-  const { open } = await updateOpenRuns(cloud, job, (runs) => {
-    if (!runs.gatherer && msUntilTurn(runs, clock.now()) === 0) markOpen(runs, id, clock.now());
-  });
-  if (Object.hasOwn(open, id)) {
-    const isNew = await (arrival.kind === 'results'
-      ? startWith(cloud, job, id, [arrival])
-      : startAlone(cloud, job, arrival));
-    return isNew ? 'started' : 'already started';
-  }
-
   // Named so that a listing has the oldest first.
   const file = joinUri(waitingFolder(bucket, job), `${String(at).padStart(14, '0')}-${id}.json`);
-  await writeDocument<Waiting>(objects, file, { format: 1, arrival });
-  await ensureGatherer(cloud, job, id);
-  return 'waiting';
+  const isTaken = (await objects.stat(traceFile(bucket, job, id))) !== undefined;
+  const { open, gatherer } = await updateOpenRuns(cloud, job, (runs) => {
+    if (!isTaken && !runs.gatherer && msUntilTurn(runs, clock.now()) === 0) markOpen(runs, id, clock.now());
+  });
+  if (!isTaken && !Object.hasOwn(open, id)) {
+    await writeDocument<Waiting>(objects, file, { format: 1, arrival });
+    await ensureGatherer(cloud, job, id);
+    return 'waiting';
+  }
+
+  const isNew =
+    !isTaken &&
+    (await (arrival.kind === 'results' ? startWith(cloud, job, id, [arrival]) : startAlone(cloud, job, arrival)));
+  // An earlier try may have been killed after it had stored the arrival, or had appointed a gatherer that others wait for.
+  await objects.remove([file]);
+  if (gatherer?.startedFor === id) await startGatherer(cloud, job, gatherer.execution);
+  return isNew ? 'started' : 'already started';
 }
 
 export async function startAlone(cloud: Cloud, job: string, upload: Arrival): Promise<boolean> {
@@ -53,7 +55,7 @@ export async function startAlone(cloud: Cloud, job: string, upload: Arrival): Pr
 export async function startWith(cloud: Cloud, job: string, run: string, arrivals: Arrival[]): Promise<boolean> {
   const file = arrivalsFile(foldersOf(cloud.bucket, job).out, run);
   await writeDocument<RunArrivals>(cloud.objects, file, { format: 1, arrivals, waitedIn: [] });
-  return cloud.start({ job, run, inputs: [], gathered: true });
+  return startGatherer(cloud, job, run);
 }
 
 /**
@@ -73,5 +75,9 @@ export async function ensureGatherer(cloud: Cloud, job: string, caller: string):
   let gatherer = await appointUnless();
   const isQuiet = cloud.clock.now() - gatherer.seenAt > QUIET_MS;
   if (isQuiet && !(await cloud.isRunning(gatherer.execution))) gatherer = await appointUnless(gatherer.execution);
-  if (gatherer.startedFor === caller) await cloud.start({ job, run: gatherer.execution, inputs: [], gathered: true });
+  if (gatherer.startedFor === caller) await startGatherer(cloud, job, gatherer.execution);
+}
+
+function startGatherer(cloud: Cloud, job: string, run: string): Promise<boolean> {
+  return cloud.start({ job, run, inputs: [], gathered: true });
 }
