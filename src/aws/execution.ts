@@ -12,6 +12,7 @@ export interface ExecutionInput {
   limit?: number;
   retryFailed?: boolean;
   overwrite?: boolean;
+  refresh?: boolean;
   /**
    * Set by a resume: the number of its execution, from 2. It becomes part of the request's id, so that the pause
    * recorded for an earlier execution does not stop this one.
@@ -62,6 +63,7 @@ export function requestOf(bucket: string, input: ExecutionInput): RunRequest {
     limit,
     retryFailed,
     overwrite,
+    refresh: input.refresh ? run : undefined,
   };
 }
 

@@ -6,7 +6,7 @@ import type { Manifest } from '../output/manifest.ts';
 import type { Summary } from '../output/summary.ts';
 import { type Progress, type ReceiptCache, readProgress } from '../steps/progress.ts';
 import type { RunRequest } from '../steps/request.ts';
-import { pauseRun } from '../steps/run-note.ts';
+import { pauseRun, readRunNote } from '../steps/run-note.ts';
 import { type Plan, planFile } from '../steps/work-files.ts';
 import { DynamoQuotaStore } from '../stores/aws/dynamodb-quota-store.ts';
 import { readDocument } from '../stores/documents.ts';
@@ -81,6 +81,11 @@ export class RemoteRuns {
     const quota = new DynamoQuotaStore(this.#deployment);
     await pauseRun({ quota, clock: systemClock, random: Math.random }, this.requestOf(execution), CANCELLED);
     return this.executions.start({ ...execution.input, cancel: true }, execution.number + 1);
+  }
+
+  /** What the execution has had to say so far. */
+  async notes(execution: Execution): Promise<string[]> {
+    return (await readRunNote(new DynamoQuotaStore(this.#deployment), this.requestOf(execution))).notes ?? [];
   }
 
   progress(execution: Execution): Promise<Progress> {

@@ -55,7 +55,7 @@ export class BatchBuilder {
 
   /** Adds the rows that the ledger lacks. Returns the first for which there is no room. */
   async add<T extends RowCall>(rows: T[]): Promise<T | undefined> {
-    const { task, api, pricing, ledger } = this.#context;
+    const { task, api, pricing } = this.#context;
     const { run, maxRows, allowance, sendsControl } = this.options;
     const { lookup } = await task.route();
     const encode = (key: string, request: Request): Line => {
@@ -90,7 +90,7 @@ export class BatchBuilder {
     await pMap(oversized, ([row, error]) => recordUnsent(this.#context, run, row, error), { concurrency: 32 });
     const [next] = surplus;
     const surplusKeys = surplus.map(({ key }) => key);
-    if (next) await ledger.release(surplusKeys, this.#owner);
+    if (next) await this.claims.release(surplusKeys);
     this.scanned += next ? rows.indexOf(next) : rows.length;
     return next;
   }

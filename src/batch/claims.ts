@@ -1,9 +1,9 @@
-import pMap from 'p-map';
 import type { Claim } from '../stores/ledger.ts';
-import { claimCalls } from '../worker/claims.ts';
-import type { Context } from '../worker/context.ts';
-import { decodeEntry, isWorthRetrying } from '../worker/entry.ts';
+import { type CallClaim, claimCalls } from '../worker/claims.ts';
+import { decodeEntry } from '../worker/entry.ts';
+import { reuseOf } from '../worker/reuse.ts';
 import type { KeyedCall } from '../worker/row-reader.ts';
+import type { BatchContext } from './open.ts';
 
 /** A row's call, on its way into a batch. */
 export interface RowCall extends KeyedCall {
@@ -17,12 +17,14 @@ export interface RowCall extends KeyedCall {
 export class RowClaims {
   /** The batches and workers that had claimed some of the rows already. */
   readonly otherOwners = new Set<string>();
-  readonly #context: Context;
+  readonly #context: BatchContext;
   readonly #owner: string;
   readonly #run: string;
+  /** Where a row is claimed under another key than its own. */
+  readonly #claimKeys = new Map<string, string>();
   #hasOldBatches: boolean;
 
-  constructor(context: Context, owner: string, { run, hasOldBatches }: { run: string; hasOldBatches: boolean }) {
+  constructor(context: BatchContext, owner: string, { run, hasOldBatches }: { run: string; hasOldBatches: boolean }) {
     this.#context = context;
     this.#owner = owner;
     this.#run = run;
@@ -31,22 +33,24 @@ export class RowClaims {
 
   /** Returns the rows that have to be bought and are now claimed, one for each key. */
   async claimUnanswered<T extends RowCall>(rows: T[]): Promise<T[]> {
-    const { ledger, clock } = this.#context;
+    const { ledger, task, clock } = this.#context;
     const byKey = new Map<string, T>();
     for (const row of rows) if (!byKey.has(row.key)) byKey.set(row.key, row);
     const distinct = [...byKey.values()];
-    const claims = await claimCalls(ledger, distinct, { owner: this.#owner, run: this.#run, now: clock.now() });
-
-    const failures = distinct.flatMap((row, index) => {
-      const claim = claims[index] as Claim;
-      return claim.state === 'recorded' && this.#buysAgain(row, claim.entry) ? [{ row, index, ...claim }] : [];
-    });
-    const reclaim = async ({ row, index, entry }: (typeof failures)[number]): Promise<void> => {
-      claims[index] = await ledger.reclaim(row.key, entry, this.#owner, clock.now());
-    };
-    await pMap(failures, reclaim, { concurrency: 32 });
-    for (const claim of claims) if (claim.state === 'held') this.otherOwners.add(claim.owner);
+    const claims = await claimCalls({ ledger, task, owner: this.#owner, run: this.#run, now: clock.now() }, distinct);
+    for (const [index, { key }] of distinct.entries()) {
+      const claim = claims[index] as CallClaim;
+      if (claim.state === 'held') this.otherOwners.add(claim.owner);
+      if (claim.state === 'claimed' && claim.claimKey !== key) this.#claimKeys.set(key, claim.claimKey);
+    }
     return this.#withoutRowsOfOldBatches(distinct.filter((_, index) => claims[index]?.state === 'claimed'));
+  }
+
+  release(keys: string[]): Promise<void> {
+    return this.#context.ledger.release(
+      keys.map((key) => this.#claimKeys.get(key) ?? key),
+      this.#owner,
+    );
   }
 
   /**
@@ -60,7 +64,7 @@ export class RowClaims {
     if (!this.#hasOldBatches) return claimed;
 
     const taken = new Set((await this.#takenUnderOldKey(rekeyed)).map(({ key }) => key));
-    await this.#context.ledger.release([...taken], this.#owner);
+    await this.release([...taken]);
     return claimed.filter(({ key }) => !taken.has(key));
   }
 
@@ -72,15 +76,18 @@ export class RowClaims {
     const claims = await ledger.claim(oldKeys, this.#owner, clock.now());
     await ledger.release(oldKeys, this.#owner);
     const byOldKey = new Map(oldKeys.map((oldKey, index) => [oldKey, claims[index] as Claim]));
-    return rows.filter((row) => {
+    const taken: RowCall[] = [];
+    for (const row of rows) {
       const claim = byOldKey.get(row.oldKey as string) as Claim;
       if (claim.state === 'held') this.otherOwners.add(claim.owner);
       // An entry here is from a batch that was collected a moment ago.
-      return claim.state === 'held' || (claim.state === 'recorded' && !this.#buysAgain(row, claim.entry));
-    });
+      if (claim.state === 'held' || (claim.state === 'recorded' && (await this.#canUse(row, claim.entry))))
+        taken.push(row);
+    }
+    return taken;
   }
 
-  #buysAgain({ retryFailure }: RowCall, entry: string): boolean {
-    return isWorthRetrying(decodeEntry(entry), this.#run, retryFailure);
+  async #canUse(row: RowCall, entry: string): Promise<boolean> {
+    return typeof (await reuseOf(decodeEntry(entry), this.#context.task, this.#run, row)) === 'object';
   }
 }

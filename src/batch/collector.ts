@@ -12,7 +12,7 @@ import { BatchBill } from './batch-bill.ts';
 import { type BatchEvidence, faultInBatch } from './fault.ts';
 import type { BatchContext } from './open.ts';
 import { type BatchRecord, type ChargedRows, CONTROL_KEY } from './records.ts';
-import { asDamaged, causeToPause, errorOf, hasNewCost, sumOf, type Tried } from './tried.ts';
+import { asDamaged, causeToPause, DAMAGED, errorOf, hasNewCost, sumOf, type Tried } from './tried.ts';
 
 const WRITES_AT_ONCE = 512;
 
@@ -54,7 +54,7 @@ export class Collector {
     this.#chargedRows = chargedRows;
     this.#hasControl = record.rows > Object.keys(chargedRows).length;
     this.#bill = new BatchBill(context, record);
-    this.#errorRate = new ErrorRate(context.job.maxErrorRate);
+    this.#errorRate = new ErrorRate(context);
     this.#errorRate.count(record.scanned);
   }
 
@@ -95,8 +95,10 @@ export class Collector {
     this.#collected.reached++;
     this.#unserved.delete(key);
     const text = JSON.stringify(reply.body) ?? '';
-    const read = await task.read({ status: reply.status as number, headers: {}, text }, 1);
-    const outcome = reply.isDamaged && read.outcome === 'answered' ? asDamaged(read) : read;
+    const raw = { status: reply.status as number, headers: {}, text };
+    const read = await task.read(raw, 1);
+    const meant = reply.isDamaged && read.outcome === 'answered' ? asDamaged(read) : read;
+    const outcome = await task.referee.settle({ ...raw, fault: reply.isDamaged ? DAMAGED : undefined }, meant);
     const bill = this.#bill.charge(outcome);
     if (key === CONTROL_KEY) {
       this.#control = { wasServed: wasServed(outcome), bill };
@@ -110,6 +112,8 @@ export class Collector {
       ...(extra ? sumOf(bill, extra) : bill),
       value: outcome.outcome === 'answered' ? outcome.values[0] : undefined,
       error: errorOf(outcome),
+      reply: outcome.received,
+      isRuled: outcome.isRuled,
       run,
       payer: this.#chargedRows[key] ?? '',
       answeredAt: clock.now(),
@@ -117,7 +121,7 @@ export class Collector {
     const tried = { key, outcome, entry, earlier, aboutFormat: mayBeAboutFormat(outcome) ? text : undefined };
     if (outcome.outcome === 'failed' && outcome.askAgain && !earlier?.askedAgain) return this.#tryAgain(tried, true);
     if (!wasServed(outcome)) return void this.#unserved.set(key, tried);
-    if (entry.error) this.#countError(entry.error);
+    if (entry.error) this.#countError(entry.error, entry.isRuled);
     return this.#keep(key, entry);
   }
 
@@ -176,8 +180,8 @@ export class Collector {
     });
   }
 
-  #countError(error: RowError): void {
-    const cause = this.#errorRate.failed(error);
+  #countError(error: RowError, isRuled?: boolean): void {
+    const cause = this.#errorRate.failed(error, isRuled);
     this.#collected.cause ??= cause;
   }
 

@@ -29,8 +29,13 @@ export function sumOf(bill: Bill, extra: Bill): Bill {
   };
 }
 
+export const DAMAGED = {
+  kind: 'unreadable',
+  message: "the answer's line in the batch's results is not valid UTF-8",
+} as const;
+
 export function asDamaged({ usage, model }: Extract<Outcome, { outcome: 'answered' }>): Outcome {
-  const failure = failed('provider_error', "the answer's line in the batch's results is not valid UTF-8", 200);
+  const failure = failed('provider_error', DAMAGED.message, 200);
   return { ...failure, billed: true, askAgain: true, usage, model };
 }
 

@@ -18,7 +18,7 @@ export async function sendControl(endpoint: Endpoint, bill: Bill): Promise<void>
 
     const { reply, sending, costUsd } = exchange;
     bill.calls++;
-    addToBill(bill, 'usage' in reply ? reply.usage : undefined, costUsd);
+    addToBill(bill, reply.usage, costUsd);
     if (wasServed(reply)) return health.answered(sending, clock.now(), true);
 
     const known = failureIn(reply, false);

@@ -158,7 +158,7 @@ export class FaultFinder {
     const cause = isOutage && outage ? outageCause(outage, outage.at - failingSince) : rejectionCause(latest);
     const canSettle = mayBeRows && whoseFault({ ...evidence, othersFailing: 'few', acceptsErrors: true }) === 'row';
     const rows = [...this.#waiters].map(({ name }) => name);
-    stop.pause(canSettle ? withHowToSettle(cause, rows) : cause);
+    stop.pause(canSettle ? withHowToSettle(cause, rows, latest) : cause);
     return 'stopped';
   }
 }

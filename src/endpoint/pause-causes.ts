@@ -1,4 +1,5 @@
 import type { Failure } from './failure.ts';
+import { ruleFor } from './rule-hint.ts';
 
 const ROWS_NAMED = 5;
 
@@ -16,8 +17,10 @@ export function rejectionCause({ cause, error }: Failure): string {
 }
 
 /** Adds to a pause's cause the rows that may be at fault after all, and what would record them as errors. */
-export function withHowToSettle(cause: string, rows: string[]): string {
+export function withHowToSettle(cause: string, rows: string[], { error }: Failure): string {
+  const rule = ruleFor(error);
+  const remedy = rule ? `settle them in the job with "${rule}", or set` : 'set';
   const more = rows.length > ROWS_NAMED ? ` and ${rows.length - ROWS_NAMED} more` : '';
   const named = rows.toSorted(new Intl.Collator('en', { numeric: true }).compare).slice(0, ROWS_NAMED);
-  return `${cause.replace(/\.?$/, '.')} No later call was answered, so the fault may lie with these rows: ${named.join(', ')}${more}. If it does, set maxErrorRate: 1 to record them as errors.`;
+  return `${cause.replace(/\.?$/, '.')} No later call was answered, so the fault may lie with these rows: ${named.join(', ')}${more}. If it does, ${remedy} maxErrorRate: 1 to record them as errors.`;
 }

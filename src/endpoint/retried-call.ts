@@ -111,7 +111,7 @@ export class RetriedCall {
   #takeReply({ reply, sending, latencyMs, costUsd }: Exchange): Promise<void> | undefined {
     const { job, clock, stop, health } = this.#endpoint;
     this.#bill.calls++;
-    addToBill(this.#bill, 'usage' in reply ? reply.usage : undefined, costUsd);
+    addToBill(this.#bill, reply.usage, costUsd);
     if (failureIn(reply, job.http !== undefined)) return undefined;
     if (reply.outcome === 'fatal') stop.pause(reply.message);
     if (reply.outcome !== 'answered' && reply.outcome !== 'failed') return undefined;

@@ -80,7 +80,7 @@ export async function sendOnce(
 function billedIn(reply: Reply): { usage?: Usage; model?: string } | undefined {
   if (reply.outcome === 'answered') return reply;
   if (reply.outcome === 'failed') return reply.billed || reply.usage ? reply : undefined;
-  return reply.outcome === 'transient' && reply.usage ? reply : undefined;
+  return reply.usage ? reply : undefined;
 }
 
 function mayBeBilled(reply: Reply): boolean {

@@ -15,6 +15,8 @@ const ONLY_FOR: Partial<Record<keyof JobFile, Kind[]>> = {
   maxTokens: ['prompt'],
   params: ['prompt', 'embed', 'module'],
   schema: ['prompt', 'http', 'module'],
+  rules: ['prompt', 'embed', 'http'],
+  keepReply: ['prompt', 'http'],
   batchSize: ['embed', 'module'],
 };
 

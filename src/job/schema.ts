@@ -41,6 +41,11 @@ const input = z.strictObject({
   header: z.union([z.boolean(), count]).optional().describe('False for no header, or the line that holds it.'),
 });
 
+const rule = z.strictObject({
+  when: z.union([text, z.boolean()]).describe('A CEL expression over status, headers, body and text.'),
+  as: z.enum(['ok', 'empty', 'error', 'retry', 'throttle', 'pause']).describe('What such a reply means.'),
+});
+
 /** The shape of a job file. Rules that span several keys are in `rules.ts`. */
 export const jobSchema = z.strictObject({
   name: text
@@ -73,6 +78,8 @@ export const jobSchema = z.strictObject({
   schema: z.union([text, jsonObject]).optional().describe('JSON Schema of the answer, or a file that holds it.'),
   column: text.optional().describe('The result column, and the prefix of its companions. Default: response.'),
   where: text.optional().describe('A CEL expression. Rows for which it is false are skipped.'),
+  rules: z.array(rule).max(100).optional().describe('What replies mean. The first rule that holds decides.'),
+  keepReply: z.boolean().optional().describe('Adds the column <column>_reply, which holds the whole reply as JSON.'),
   mode: z.enum(['sync', 'batch']).optional().describe("batch uses the provider's Batch API. Default: sync."),
   batch: z
     .strictObject({

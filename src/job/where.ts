@@ -31,7 +31,7 @@ for (const [signature, operation] of Object.entries(OPERATIONS))
  * to a function of `where-values.ts`, which follows SQL in both.
  */
 export function bindWhere(expression: string, columns: TypedField[], sourceName: string): Filter {
-  const rewriter = new Rewriter(expression, columns, sourceName);
+  const rewriter = new Rewriter(expression, 'where', columns, sourceName);
   const evaluate = rewriter.compile();
   const { used } = rewriter;
   return {
@@ -47,6 +47,15 @@ export function bindWhere(expression: string, columns: TypedField[], sourceName:
   };
 }
 
+/** Gives the code that stands for a name, or for one of its fields. It reads its values from `rowcall_cells`. */
+type NameCoder = (name: string, field?: string) => string;
+
+/** Compiles a condition in the same dialect, over names that are no columns. `key` is its place in the job. */
+export function compileCondition(expression: string, key: string, codeOf: NameCoder): (cells: unknown[]) => boolean {
+  const evaluate = new Rewriter(expression, key, [], '', codeOf).compile();
+  return (cells) => evaluate({ rowcall_cells: cells });
+}
+
 class Rewriter {
   readonly used: string[] = [];
   /** The names that enclosing macros bind, such as `t` in `tags.exists(t, …)`. */
@@ -54,8 +63,10 @@ class Rewriter {
 
   constructor(
     private readonly expression: string,
+    private readonly key: string,
     private readonly columns: TypedField[],
     private readonly sourceName: string,
+    private readonly codeOf?: NameCoder,
   ) {}
 
   compile(): ParseResult {
@@ -69,13 +80,16 @@ class Rewriter {
     try {
       return cel.parse(this.expression).ast;
     } catch (error) {
-      const hint = 'Write ==, &&, || and !, put text in quotes, and write row["Full Name"] for a name with spaces.';
+      const odd = this.codeOf
+        ? 'headers["retry-after"] for a name with a dash'
+        : 'row["Full Name"] for a name with spaces';
+      const hint = `Write ==, &&, || and !, put text in quotes, and write ${odd}.`;
       return this.refuse(`${summaryOf(error)}. ${hint}`);
     }
   }
 
   private refuse(cause: string): never {
-    throw new InvalidInputError(`where: ${JSON.stringify(this.expression)}: ${cause}`);
+    throw new InvalidInputError(`${this.key}: ${JSON.stringify(this.expression)}: ${cause}`);
   }
 
   private condition(node: ASTNode): Part {
@@ -129,6 +143,7 @@ class Rewriter {
   }
 
   private column(name: string): Part {
+    if (this.codeOf) return { code: this.codeOf(name) };
     const names = this.columns.map((column) => column.name);
     const matched = matchColumn(name, names, `where: ${this.sourceName}`);
     if (!this.used.includes(matched)) this.used.push(matched);
@@ -136,6 +151,9 @@ class Rewriter {
   }
 
   private field(ownerNode: ASTNode, name: string): Part {
+    if (this.codeOf && ownerNode.op === 'id' && !this.bound.includes(ownerNode.args)) {
+      return { code: this.codeOf(ownerNode.args, name) };
+    }
     const owner = this.rewrite(ownerNode);
     const code = `rowcall_member(${owner.code}, ${JSON.stringify(name)})`;
     if (!owner.type || ['text', 'json', 'map', 'variant', 'null'].includes(owner.type.kind)) return { code };
@@ -198,6 +216,6 @@ function isText(node: ASTNode): node is ASTNode & { args: string } {
 }
 
 /** CEL's full message repeats the rewritten expression, which its author would not recognise. */
-function summaryOf(error: unknown): string {
+export function summaryOf(error: unknown): string {
   return ((error as { summary?: string }).summary ?? messageOf(error)).replaceAll('rowcall_', '');
 }

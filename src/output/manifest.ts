@@ -3,8 +3,8 @@ import { readDocument, type Versioned } from '../stores/documents.ts';
 import type { ObjectStore } from '../stores/object-store.ts';
 import { joinUri, nameOf } from '../stores/uri.ts';
 import type { Column } from '../table/columns.ts';
-import type { Field } from '../table/value-type.ts';
 import { manifestFile, type PartFile, parsePartFile } from './layout.ts';
+import type { ResultField } from './result-columns.ts';
 import type { Tally } from './tally.ts';
 
 export interface Manifest extends Versioned {
@@ -16,7 +16,7 @@ export interface Manifest extends Versioned {
   /** The input columns of all sources. */
   columns: Column[];
   /** The result column of each job that has written here, the latest last. */
-  results: Field[];
+  results: ResultField[];
   /** A hash of the inputs, for as long as every run here has had the same ones. */
   soleInputs?: string;
   /** Absent if rowcall 0.1.0 began the output, whose keys left out variables' values and the order of fields. */
@@ -65,6 +65,8 @@ export interface SourceVersion {
   retries?: true;
   /** Set by `--retry-failed`: the version whose good rows are kept, each with the label of the job that made it. */
   keeps?: string;
+  /** Set by `--refresh`: when that began. Entries from before then are bought again. */
+  refreshedAt?: number;
   /** It keeps another job's rows although no row had failed, so a plain run still asks for them under its own job. */
   provisional?: true;
   /** Its parts wait under `_rowcall/staged/` until it is whole, because they replace the live version's. */

@@ -17,6 +17,10 @@ export interface Flags {
   generation: string;
   limit?: number;
   retryFailed?: boolean;
+  /** Under `--refresh`, when that began. */
+  refreshedAt?: number;
+  /** Whether the job's requests are writes. */
+  writes?: boolean;
   /** Whether any source of the run has failed or unfinished rows. */
   hasFailures?: boolean;
 }
@@ -39,10 +43,18 @@ export function decideVersion(
   flags: Flags,
 ): Decision {
   const { limit, retryFailed } = flags;
+  // Any run goes on with an unfinished refresh, but only one that asks for it repeats writes.
+  const refreshedAt = flags.refreshedAt ?? (flags.writes ? undefined : pending?.refreshedAt);
+  const endsRefresh = pending?.refreshedAt !== undefined && refreshedAt === undefined;
+  const isFresh = (version: SourceVersion): boolean =>
+    refreshedAt === undefined ? !endsRefresh : (version.refreshedAt ?? -Infinity) >= refreshedAt;
   const isOfFile = (version: SourceVersion): boolean =>
     version.fingerprint === file.fingerprint && (version.fromPath ?? file.fromPath) === file.fromPath;
   const isAsked = (version: SourceVersion): boolean =>
-    isOfFile(version) && version.promptVersion === job.promptVersion && (retryFailed || !version.provisional);
+    isOfFile(version) &&
+    isFresh(version) &&
+    version.promptVersion === job.promptVersion &&
+    (retryFailed || !version.provisional);
 
   // A plain run's finished parts may hold failed rows, so `--retry-failed` cannot simply take it up.
   if (pending && isAsked(pending) && pending.limit === limit && (!retryFailed || retriesFailures(pending))) {
@@ -59,12 +71,16 @@ export function decideVersion(
   // Someone has begun to replace the shown rows with another job's. That is to be finished, not undone.
   const isBeingReplaced = pending?.staged && pending.keeps === undefined && shown?.promptVersion !== job.promptVersion;
   const kept =
-    retryFailed && shown && isOfFile(shown) && shown.column === job.column && !isBeingReplaced ? shown : undefined;
+    retryFailed && shown && isOfFile(shown) && isFresh(shown) && shown.column === job.column && !isBeingReplaced
+      ? shown
+      : undefined;
   // A retry that took fewer rows than the version it replaces would drop answers.
   const taken = kept && live?.tally && (live.limit ?? Infinity) > (limit ?? Infinity) ? live.limit : limit;
 
   const { etag, fingerprint, fromPath } = file;
   const makings = [CHUNKING_VERSION, flags.generation, fingerprint, fromPath, job.promptVersion, taken, live?.id];
+  // Not the time itself, so that a refresh which was stopped while it read the file finds its chunks again.
+  if (refreshedAt !== undefined) makings.push('refresh');
   const isProvisional = kept && (kept.promptVersion === job.promptVersion ? kept.provisional : !flags.hasFailures);
   const next: NewVersion = {
     id: digest(JSON.stringify([...makings, kept?.id, retryFailed === true]), 12),
@@ -75,6 +91,7 @@ export function decideVersion(
     limit: taken,
     keeps: kept?.id,
     retries: retryFailed || undefined,
+    refreshedAt,
     provisional: isProvisional || undefined,
     staged: (live ?? kept) !== undefined,
   };

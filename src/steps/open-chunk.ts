@@ -33,13 +33,14 @@ export function targetFile(out: string, part: PartId, { staged }: SourceVersion)
 
 /** Reads a chunk's rows. Undefined when another run has finished or replaced its version, so nothing is left to do. */
 export async function openPointer(
-  { job, objects }: Context,
+  context: Context,
   task: Task,
   request: RunRequest,
   plan: Plan,
   pointer: ChunkPointer,
   spool?: ResultSpool,
 ): Promise<OpenChunk | undefined> {
+  const { job, objects } = context;
   const [index, stored] = await Promise.all([
     readDocument<ChunkIndex>(objects, indexFile(request, pointer)),
     objects.get(chunkFile(request, pointer)),
@@ -54,10 +55,15 @@ export async function openPointer(
   const repeats = new Map(
     index.withRepeats?.includes(pointer.chunk) ? await readRepeats(objects, request, pointer) : [],
   );
-  const reader = await bindRows(job, task, index.columns, { ...index, repeats, usesOldKeys: plan.usesOldKeys ?? true });
-  const current = { chunk, columns: index.columns.map(({ name }) => name), result: plan.result };
+  const reader = await bindRows(job, task, index.columns, {
+    ...index,
+    repeats,
+    usesOldKeys: plan.usesOldKeys ?? true,
+    refreshedAt: version.refreshedAt,
+  });
+  const current = { chunk, columns: index.columns.map(({ name }) => name), task, plan };
   const known = version.keeps
-    ? await keptResults(objects, request.out, { ...pointer, version: version.keeps }, current, spool)
+    ? await keptResults(context, request.out, { ...pointer, version: version.keeps }, current, spool)
     : [];
   const batch: RowBatch = {
     rows: await chunk.rows(reader.columns),
@@ -66,6 +72,7 @@ export async function openPointer(
     firstRow: pointer.firstRow,
     promptVersion: plan.promptVersion,
     retryFailures: request.retryFailed || retriesFailures(version),
+    keepsReplies: job.keepReply,
     known,
     spool,
   };

@@ -14,6 +14,8 @@ export interface RunRequest {
   limit?: number;
   retryFailed?: boolean;
   overwrite?: boolean;
+  /** Set by `--refresh`: a name that the executions of one run share, so that a resume starts no second refresh. */
+  refresh?: string;
   maxWorkers?: number;
   /** Set for a run whose inputs are a stored list of arrivals: the run's id, under which that list lies. */
   gathered?: string;
@@ -23,6 +25,14 @@ export function checkLimit(limit: number | undefined): void {
   if (limit !== undefined && !(Number.isInteger(limit) && limit > 0)) {
     throw new InvalidInputError(`limit must be a whole number above 0, not ${limit}.`);
   }
+}
+
+export function checkFlags(flags: { retryFailed?: boolean; overwrite?: boolean; refresh?: boolean }): void {
+  if (!flags.retryFailed) return;
+  if (flags.overwrite)
+    throw new InvalidInputError('--retry-failed keeps the rows that --overwrite removes. Give one of them.');
+  if (flags.refresh)
+    throw new InvalidInputError('--retry-failed keeps the rows that --refresh calls again. Give one of them.');
 }
 
 export interface ChunkPointer extends PartId {

@@ -11,6 +11,8 @@ export interface RunNote extends Versioned {
   doubtedAt?: number;
   /** When the latest answered call was sent, as far as a worker has reported it in reply to such a doubt. */
   answeredAt?: number;
+  /** Under `--refresh`, when that began. */
+  refreshedAt?: number;
   /** For the summary. */
   notes?: string[];
 }
@@ -40,6 +42,12 @@ export function advanceRunNote(
   time: number,
 ): Promise<void> {
   return change(context, request, (note) => ({ ...note, [field]: Math.max(time, note[field] ?? 0) }));
+}
+
+/** Returns when the refresh began. The first time that is proposed stands. */
+export async function noteRefresh(context: QuotaContext, request: Named, proposed: number): Promise<number> {
+  await change(context, request, (note) => ({ ...note, refreshedAt: note.refreshedAt ?? proposed }));
+  return (await readRunNote(context.quota, request)).refreshedAt ?? proposed;
 }
 
 export function addRunNote(context: QuotaContext, request: Named, text: string): Promise<void> {

@@ -3,6 +3,7 @@ import type { HealthSnapshot } from '../endpoint/health.ts';
 import { EnvironmentError } from '../errors.ts';
 import type { Job } from '../job/job.ts';
 import type { PartId } from '../output/layout.ts';
+import type { ResultField } from '../output/result-columns.ts';
 import type { Tally } from '../output/tally.ts';
 import type { Stats } from '../stats/stats.ts';
 import { readDocument, type Versioned } from '../stores/documents.ts';
@@ -10,7 +11,6 @@ import type { ObjectStore } from '../stores/object-store.ts';
 import { joinUri } from '../stores/uri.ts';
 import type { Column } from '../table/columns.ts';
 import type { RowResult } from '../table/row-result.ts';
-import type { Field } from '../table/value-type.ts';
 import type { Repeat } from '../worker/repeats.ts';
 import type { RowSource } from '../worker/row-reader.ts';
 import { type ChunkPointer, chunksIn, type RunRequest, type WorkUnit } from './request.ts';
@@ -32,7 +32,7 @@ export interface Plan extends Versioned {
   usesOldKeys?: boolean;
   tableFormat: 'parquet' | 'delta';
   columns: Column[];
-  result: Field;
+  result: ResultField;
   bucket: string;
   /** Workers in this run, and in all runs of the job together. */
   workers: number;

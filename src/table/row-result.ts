@@ -60,6 +60,8 @@ export interface RowResult {
   value: unknown;
   error: RowError | null;
   meta: RowMeta;
+  /** Under `keepReply`: the status, headers and body as JSON text, if a reply was recorded. */
+  reply?: string | null;
   /**
    * The calls made for this row, throttled ones included. Rows that share a call each count a fraction. Not a column.
    */

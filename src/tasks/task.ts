@@ -1,3 +1,4 @@
+import type { BodyText } from '../net/body.ts';
 import type { Network } from '../net/transport.ts';
 import type { Secrets } from '../stores/secrets.ts';
 import type { RowError } from '../table/row-result.ts';
@@ -34,8 +35,32 @@ export interface Task<Content = unknown> {
   call(calls: Call<Content>[], signal: AbortSignal, onLateSend?: () => void): Promise<Reply>;
   /** A tiny request that no row asked for, whose answer shows that the endpoint works. Only models have one. */
   controlRequest?(): Request<Content>;
+  /** Judges what the ledger holds by the job's present rules. A task without it has no rules. */
+  review?(recorded: Recorded): Review | Promise<Review>;
   close(): Promise<void>;
 }
+
+/** A reply as it came, without credentials or cookies. The ledger keeps it, so that other rules can judge it later. */
+export interface Received extends BodyText {
+  status: number;
+  /** With names in lower case. Undefined if they were not kept. */
+  headers?: Record<string, string>;
+  /** It came from the target of a redirect, so the request itself had been accepted. */
+  isIndirect?: boolean;
+}
+
+/** The part of a ledger entry that says what came back. */
+export interface Recorded {
+  value?: unknown;
+  error?: RowError;
+  /** Absent for vectors, a module's answers, failures without a reply, and all that rowcall 0.1.0 recorded. */
+  reply?: Received;
+  /** A rule decided the value or the error. */
+  isRuled?: true;
+}
+
+/** An error that `isFinal` is not sent again even by `--retry-failed`. */
+export type Review = 'stands' | 'ask_again' | { value?: unknown; error?: RowError; isFinal?: true };
 
 export interface Renderer<Content = unknown> {
   /** The input columns to decode. */
@@ -52,6 +77,8 @@ export interface Call<Content = unknown> {
   request: Request<Content>;
   /** It goes ahead of the calls that are waiting for the quota. */
   isUrgent?: boolean;
+  /** Under `--refresh`, when that began. What was answered before then is asked for again. */
+  refreshedAt?: number;
 }
 
 /**
@@ -98,6 +125,9 @@ export interface Rates {
 export type Reply = Outcome & {
   /** The limits that the response's headers state. */
   rates?: Rates;
+  received?: Received;
+  /** One of the job's rules decided the outcome. */
+  isRuled?: true;
 };
 
 export type Outcome =
@@ -105,7 +135,7 @@ export type Outcome =
   | { outcome: 'answered'; values: unknown[]; usage?: Usage; model?: string }
   /** The row is at fault. A `billed` failure is recorded, so it is not bought again. `askAgain` allows one more try. */
   | { outcome: 'failed'; error: RowError; billed: boolean; askAgain?: boolean; usage?: Usage; model?: string }
-  | { outcome: 'throttled'; message: string; retryAfterMs?: number }
+  | { outcome: 'throttled'; message: string; retryAfterMs?: number; usage?: Usage; model?: string }
   | {
       outcome: 'transient';
       /**
@@ -128,10 +158,17 @@ export type Outcome =
    * The run seems to be at fault, and the message gives the cause and what to change. Where one row could have caused
    * it, `rowError` is what that row is given if other calls are answered while it still fails.
    */
-  | { outcome: 'fatal'; reason: FatalReason; message: string; rowError?: RowError };
+  | { outcome: 'fatal'; reason: FatalReason; message: string; rowError?: RowError; usage?: Usage; model?: string };
 
 export type FatalReason =
-  'auth' | 'bad_endpoint' | 'unknown_model' | 'rejected_request' | 'no_credit' | 'daily_quota' | 'module_setup';
+  | 'auth'
+  | 'bad_endpoint'
+  | 'unknown_model'
+  | 'rejected_request'
+  | 'no_credit'
+  | 'daily_quota'
+  | 'module_setup'
+  | 'rule';
 
 export interface TaskEnvironment extends Network {
   secrets: Secrets;

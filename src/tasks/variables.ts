@@ -9,7 +9,7 @@ export type Lookup = (name: string) => string;
 /** Anything shorter is no secret, and replacing it would garble every message. */
 const MIN_HIDDEN_LENGTH = 4;
 const MAX_MESSAGE_LENGTH = 1000;
-const MAX_RAW_LENGTH = 64 * 1024;
+export const MAX_RAW_LENGTH = 64 * 1024;
 
 interface Names {
   /** The job's `${NAME}`s, all of which must be set. */
@@ -83,6 +83,11 @@ export class Variables {
     return this.withoutHidden(text, ({ text, isCredential }) => isCredential && !isShort(text) && !/^\d+$/.test(text));
   }
 
+  /** The same for short credentials too. */
+  withoutAnyCredential(text: string): string {
+    return this.withoutHidden(text, ({ isCredential }) => isCredential);
+  }
+
   /** A message with `${NAME}` in place of each value, setting or credential. */
   scrub(text: string): string {
     return this.withoutHidden(text, () => true);
@@ -113,7 +118,7 @@ export class Variables {
   }
 
   private scrubbedValue(value: unknown): unknown {
-    if (typeof value === 'string') return this.withoutHidden(value, ({ isCredential }) => isCredential);
+    if (typeof value === 'string') return this.withoutAnyCredential(value);
     if (Array.isArray(value)) return value.map((item) => this.scrubbedValue(item));
     if (value === null || Object.getPrototypeOf(value ?? 0) !== Object.prototype) return value;
     return Object.fromEntries(

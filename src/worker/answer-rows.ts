@@ -1,6 +1,7 @@
 import type { Bill } from '../endpoint/bill.ts';
 import type { RowError, RowResult } from '../table/row-result.ts';
 import type { Row } from '../table/value-type.ts';
+import { replyJson } from '../tasks/replies/received.ts';
 import type { Entry } from './entry.ts';
 import type { RowReader } from './row-reader.ts';
 import type { WorkItem } from './work-item.ts';
@@ -15,6 +16,7 @@ export interface RowBatch {
   firstRow: number;
   promptVersion: string;
   retryFailures?: boolean;
+  keepsReplies?: boolean;
   /** Results that stand already, by position. */
   known?: (RowResult | undefined)[];
   /** Attempts that keys used in an earlier invocation. */
@@ -75,11 +77,12 @@ export async function answerRows(worker: Worker, batch: RowBatch): Promise<Answe
         continue;
       }
       open++;
-      const { key, oldKey, request } = reading;
+      const { key, oldKey, request, refreshedAt } = reading;
       const item: WorkItem = {
         key,
         oldKey,
         request,
+        refreshedAt,
         payer: payerOf(source, rowNumber),
         retryFailure: retryFailures,
         amongAnswers: retryFailures,
@@ -125,6 +128,7 @@ function calledResult(
     status: entry.error ? 'error' : 'ok',
     value: entry.value ?? null,
     error: entry.error ?? null,
+    reply: batch.keepsReplies && entry.reply ? replyJson(entry.reply) : undefined,
     calls: paid ? entry.calls : 0,
     meta: {
       source: batch.source,

@@ -1,28 +1,97 @@
+import pMap from 'p-map';
+import { digest } from '../hash.ts';
 import type { Claim, Ledger } from '../stores/ledger.ts';
-import { decodeEntry, isWorthRetrying } from './entry.ts';
+import type { Task } from '../tasks/task.ts';
+import { decodeEntry, type Entry } from './entry.ts';
+import { type Reuse, reuseOf, type Wish } from './reuse.ts';
 import type { KeyedCall } from './row-reader.ts';
 
-interface Wanted extends Pick<KeyedCall, 'key' | 'oldKey'> {
-  retryFailure: boolean;
+type Wanted = Pick<KeyedCall, 'key' | 'oldKey'> & Wish;
+
+export interface Claimant {
+  ledger: Ledger;
+  task: Task;
+  owner: string;
+  run: string;
+  now: number;
 }
 
-/** `Ledger.claim` for distinct calls, where an entry that rowcall 0.1.0 left under a call's old key counts as recorded. */
-export async function claimCalls(
-  ledger: Ledger,
-  calls: Wanted[],
-  { owner, run, now }: { owner: string; run: string; now: number },
-): Promise<Claim[]> {
-  const inherited = await inheritedEntries(ledger, calls);
-  for (const [call, entry] of inherited) {
-    // A failure is bought again under the new key. Nothing is ever written under an old one.
-    if (isWorthRetrying(decodeEntry(entry), run, call.retryFailure)) inherited.delete(call);
+export type CallClaim =
+  /** `claimKey` is what to release if no entry comes of it. */
+  { state: 'claimed'; claimKey: string } | { state: 'held'; owner: string } | { state: 'recorded'; entry: Entry };
+
+/**
+ * Gives each of these distinct calls an entry that it can use, or else claims it. An entry that rowcall 0.1.0 left
+ * under a call's old key counts too, but nothing is ever written under an old key.
+ */
+export async function claimCalls(claimant: Claimant, calls: Wanted[]): Promise<CallClaim[]> {
+  const { ledger, task, owner, run, now } = claimant;
+  const found = new Map<Wanted, CallClaim>();
+  for (const [call, text] of await inheritedEntries(ledger, calls)) {
+    const entry = await reuseOf(decodeEntry(text), task, run, call);
+    if (typeof entry === 'object') found.set(call, { state: 'recorded', entry });
   }
-  const others = calls.filter((call) => !inherited.has(call)).map(({ key }) => key);
-  const claims = others.length > 0 ? await ledger.claim(others, owner, now) : [];
-  let next = 0;
-  return calls.map((call) => {
-    const entry = inherited.get(call);
-    return entry === undefined ? (claims[next++] as Claim) : { state: 'recorded', entry };
+
+  let open = calls.filter((call) => !found.has(call));
+  let claims =
+    open.length > 0
+      ? await ledger.claim(
+          open.map(({ key }) => key),
+          owner,
+          now,
+        )
+      : [];
+  // Another round is needed only where an entry was replaced just as this worker set about replacing it.
+  while (open.length > 0) {
+    const unusable = { failed: new Map<Wanted, string>(), outdated: new Map<Wanted, string>() };
+    for (const [index, call] of open.entries()) {
+      const claim = claims[index] as Claim;
+      if (claim.state !== 'recorded') {
+        found.set(call, claim.state === 'held' ? claim : { state: 'claimed', claimKey: call.key });
+        continue;
+      }
+      const pending = reuseOf(decodeEntry(claim.entry), task, run, call);
+      const reuse: Reuse = pending instanceof Promise ? await pending : pending;
+      if (typeof reuse === 'object') found.set(call, { state: 'recorded', entry: reuse });
+      else unusable[reuse].set(call, claim.entry);
+    }
+
+    const reclaim = ([{ key }, text]: [Wanted, string]): Promise<Claim> => ledger.reclaim(key, text, owner, now);
+    const reclaimed = await pMap(unusable.failed, reclaim, { concurrency: 32 });
+    const changed = await claimBeside(claimant, unusable.outdated, found);
+    const afresh =
+      changed.length > 0
+        ? await ledger.claim(
+            changed.map(({ key }) => key),
+            owner,
+            now,
+          )
+        : [];
+    open = [...unusable.failed.keys(), ...changed];
+    claims = [...reclaimed, ...afresh];
+  }
+  return calls.map((call) => found.get(call) as CallClaim);
+}
+
+/**
+ * Claims the right to replace entries, under a key beside each. So the entry stays until its successor is recorded, and
+ * a run that stops first has lost nothing. Adds the claims to `found`, and returns the calls whose entry has changed.
+ */
+async function claimBeside(
+  { ledger, owner, now }: Claimant,
+  entries: Map<Wanted, string>,
+  found: Map<Wanted, CallClaim>,
+): Promise<Wanted[]> {
+  if (entries.size === 0) return [];
+  const calls = [...entries.keys()];
+  const claimKeys = [...entries].map(([{ key }, text]) => `replace:${key}:${digest(text, 12)}`);
+  const claims = await ledger.claim(claimKeys, owner, now);
+  const current = await ledger.lookUp(calls.map(({ key }) => key));
+  return calls.filter((call, index) => {
+    if (current[index] !== entries.get(call)) return true;
+    const claim = claims[index] as Claim;
+    found.set(call, claim.state === 'held' ? claim : { state: 'claimed', claimKey: claimKeys[index] as string });
+    return false;
   });
 }
 

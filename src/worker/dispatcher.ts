@@ -2,10 +2,10 @@ import { sleep } from '../clock.ts';
 import type { Bill } from '../endpoint/bill.ts';
 import type { Endpoint } from '../endpoint/endpoint.ts';
 import { type CallResult, RetriedCall } from '../endpoint/retried-call.ts';
-import type { Claim, Ledger } from '../stores/ledger.ts';
-import { claimCalls } from './claims.ts';
+import type { Ledger } from '../stores/ledger.ts';
+import { type CallClaim, claimCalls } from './claims.ts';
 import { entriesOf } from './entries-of.ts';
-import { decodeEntry, encodeEntry, isWorthRetrying } from './entry.ts';
+import { type Entry, encodeEntry } from './entry.ts';
 import type { ErrorRate } from './error-rate.ts';
 import type { Resolution, WorkItem } from './work-item.ts';
 
@@ -90,24 +90,21 @@ export class Dispatcher {
   /** Resolves the items that are recorded, and sends those that it can claim. Returns those that others hold. */
   async #claim(items: WorkItem[]): Promise<WorkItem[]> {
     const { ledger, owner, run } = this.#options;
-    const { clock, stop } = this.#endpoint;
+    const { clock, stop, task } = this.#endpoint;
     const held: WorkItem[] = [];
     let index = 0;
     try {
-      const claims = stop.reason ? [] : await claimCalls(ledger, items, { owner, run, now: clock.now() });
+      const claims = stop.reason ? [] : await claimCalls({ ledger, task, owner, run, now: clock.now() }, items);
       const someAreRecorded = claims.some(({ state }) => state === 'recorded');
       for (; index < claims.length; index++) {
         const item = items[index] as WorkItem;
-        let claim = claims[index] as Claim;
-        let entry = claim.state === 'recorded' ? decodeEntry(claim.entry) : undefined;
-        if (claim.state === 'recorded' && entry && isWorthRetrying(entry, run, item.retryFailure)) {
-          claim = await ledger.reclaim(item.key, claim.entry, owner, clock.now());
-          entry = undefined;
-        }
+        const claim = claims[index] as CallClaim;
         item.amongAnswers ||= someAreRecorded;
-        if (claim.state === 'claimed') this.#addToGroup(item);
-        else if (claim.state === 'recorded')
-          this.#resolve(item, { entry: entry ?? decodeEntry(claim.entry), recorded: true, fresh: false });
+        if (claim.state === 'claimed') {
+          item.claimKey = claim.claimKey;
+          this.#addToGroup(item);
+        } else if (claim.state === 'recorded')
+          this.#resolve(item, { entry: claim.entry, recorded: true, fresh: false });
         else {
           held.push(item);
           if (claim.owner.startsWith('batch:')) stop.pause(heldByBatch(claim.owner));
@@ -180,7 +177,7 @@ export class Dispatcher {
   }
 
   async #record(result: CallResult, items: WorkItem[]): Promise<void> {
-    const { ledger, owner, run, errorRate } = this.#options;
+    const { ledger, run, errorRate } = this.#options;
     const { reply } = result;
     if (reply.outcome === 'failed' && items.length > 1) {
       // One bad row must not fail its neighbours, so each half of the group is sent again, with fresh attempts.
@@ -197,10 +194,18 @@ export class Dispatcher {
     const entries = entriesOf(result, payers, weights, run, this.#endpoint.clock.now());
     const recorded = reply.outcome === 'answered' || reply.billed;
     const keys = items.map(({ key }) => key);
-    if (!recorded) await ledger.release(keys, owner);
+    if (!recorded) await this.#letGo(items[0] as WorkItem, entries[0] as Entry);
     else await Promise.all(entries.map((entry, index) => ledger.record(keys[index] as string, encodeEntry(entry))));
     for (const [index, entry] of entries.entries())
       this.#resolve(items[index] as WorkItem, { entry, recorded, fresh: true });
+  }
+
+  /** Leaves an item whose failure cost nothing free to be tried again. */
+  #letGo({ key, claimKey = key, refreshedAt }: WorkItem, failure: Entry): Promise<void> {
+    const { ledger, owner } = this.#options;
+    if (refreshedAt === undefined) return ledger.release([claimKey], owner);
+    // The answer from before the refresh must not come back. The failure belongs to no run, so a resume tries again too.
+    return ledger.record(key, encodeEntry({ ...failure, unbilled: true, run: '' }));
   }
 
   /** Ends an item and its duplicates. */
@@ -218,7 +223,7 @@ export class Dispatcher {
         errorRate.count(1);
         health.answeredBefore = true;
       }
-      const cause = fresh && entry.error && errorRate.failed(entry.error);
+      const cause = fresh && entry.error && errorRate.failed(entry.error, entry.isRuled);
       if (cause) stop.pause(cause);
     }
     for (const duplicate of duplicates) duplicate.done(resolution);

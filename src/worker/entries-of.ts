@@ -15,6 +15,8 @@ export function entriesOf(result: CallResult, payers: string[], weights: number[
       format: 1,
       value: reply.outcome === 'answered' ? reply.values[index] : undefined,
       error: reply.outcome === 'failed' ? reply.error : undefined,
+      reply: reply.received,
+      isRuled: reply.isRuled,
       run,
       payer,
       answeredAt: now,

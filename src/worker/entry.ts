@@ -1,11 +1,12 @@
 import { parseDocument, type Versioned } from '../stores/documents.ts';
-import type { RowError } from '../table/row-result.ts';
+import type { Recorded } from '../tasks/task.ts';
 
 /** What became of one key: an answer, or a failure. The ledger holds answers and those failures that were billed. */
-export interface Entry extends Versioned {
-  value?: unknown;
-  error?: RowError;
-  /** A failure in a batch that cost nothing. It is recorded only so that its run's work step can write it to the output. */
+export interface Entry extends Versioned, Recorded {
+  /**
+   * A failure that cost nothing, which any other run tries again. It is recorded only so that the work step can write
+   * a batch's failure to the output, or to replace the answer that a refresh has failed to renew.
+   */
   unbilled?: true;
   /** The run, and the row (`source:number`), for which the call was made. Only that row shows the cost. */
   run: string;
@@ -25,18 +26,23 @@ export function isWorthRetrying(entry: Entry, run: string, retryFailure: boolean
   return entry.error !== undefined && entry.run !== run && (retryFailure || entry.unbilled === true);
 }
 
-/** An embedding is stored as base64 of its bytes, a quarter of the size of its digits. */
+/**
+ * An embedding is stored as base64 of its bytes, a quarter of the size of its digits. A value that is just its reply's
+ * text is stored once, and the reply then has no `text`.
+ */
 type StoredEntry = Entry & { float32?: string };
 
 export function encodeEntry(entry: Entry): string {
-  if (!(entry.value instanceof Float32Array)) return JSON.stringify(entry);
-  const { buffer, byteOffset, byteLength } = entry.value;
-  const float32 = Buffer.from(buffer, byteOffset, byteLength).toString('base64');
+  const { value, reply } = entry;
+  if (reply && reply.text === value) return JSON.stringify({ ...entry, reply: { ...reply, text: undefined } });
+  if (!(value instanceof Float32Array)) return JSON.stringify(entry);
+  const float32 = Buffer.from(value.buffer, value.byteOffset, value.byteLength).toString('base64');
   return JSON.stringify({ ...entry, value: undefined, float32 } satisfies StoredEntry);
 }
 
 export function decodeEntry(text: string): Entry {
   const entry = parseDocument<StoredEntry>(text, 'A ledger entry');
+  if (entry.reply) entry.reply.text ??= entry.value as string;
   if (entry.float32 === undefined) return entry;
   const { float32, ...rest } = entry;
   return { ...rest, value: new Float32Array(new Uint8Array(Buffer.from(float32, 'base64')).buffer) };

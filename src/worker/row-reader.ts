@@ -39,11 +39,13 @@ export interface RowSource {
   oldUri?: string;
   /** Whether entries of 0.1.0 may be used. Default: unless the job has variables, whose values those keys left out. */
   usesOldKeys?: boolean;
+  /** Under `--refresh`, when that began. */
+  refreshedAt?: number;
 }
 
 /** Throws `InvalidInputError` if the job names a column that the source lacks. */
 export async function bindRows(job: Job, task: Task, columns: Column[], source: RowSource): Promise<RowReader> {
-  const { uri, table, usesOldKeys = Object.keys(task.sent.variables).length === 0 } = source;
+  const { uri, table, refreshedAt, usesOldKeys = Object.keys(task.sent.variables).length === 0 } = source;
   const names = columns.map(({ name }) => name);
   const renderer = task.bind(names, uri);
   const where =
@@ -57,7 +59,7 @@ export async function bindRows(job: Job, task: Task, columns: Column[], source: 
     const { request } = rendered;
     const [id, oldId] = job.dedupe ? [] : identify(source, row, rowNumber, idColumn);
     const hasOldKey = usesOldKeys && (hasNewPrefix || id !== oldId);
-    return { key: keyOf(request, id), oldKey: hasOldKey ? oldKeyOf(request, oldId) : undefined, request };
+    return { key: keyOf(request, id), oldKey: hasOldKey ? oldKeyOf(request, oldId) : undefined, request, refreshedAt };
   };
 
   const identifying = table !== undefined && !job.dedupe ? names : idColumn === undefined ? [] : [idColumn];

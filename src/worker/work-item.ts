@@ -8,6 +8,8 @@ export interface WorkItem extends KeyedCall {
   payer: string;
   /** Send it again if the ledger holds a failure from another run. */
   retryFailure: boolean;
+  /** The key under which it is claimed, once it is. */
+  claimKey?: string;
   /** Rows near it have recorded answers, so it has probably failed in an earlier run. */
   amongAnswers: boolean;
   /** Attempts used so far. The count outlives a Lambda invocation, so that a row that always hangs comes to an end. */

@@ -51,9 +51,9 @@ export async function withWorker<T>(
   const cutOff = new AbortController();
   const host = endpointHost(context, options, owner, cutOff.signal);
   const { stop, budget, waitUntil } = host;
-  const endpoint = openEndpoint(host, job, neverRepeating(task, ledger, run));
+  const endpoint = openEndpoint(host, job, neverRepeating(task, context, run));
   const { limiter } = endpoint;
-  const errorRate = new ErrorRate(job.maxErrorRate);
+  const errorRate = new ErrorRate(context);
   const onIdle = waitUntil && (() => waitUntil(clock.now() + IDLE_WAIT_MS));
   const dispatcher = new Dispatcher(endpoint, { ledger, owner, run, errorRate, onIdle });
   const worker: Worker = { run, stop, errorRate, endpoint, dispatcher };

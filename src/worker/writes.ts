@@ -1,11 +1,14 @@
+import type { Clock } from '../clock.ts';
 import { parseDocument, type Versioned } from '../stores/documents.ts';
 import type { Ledger } from '../stores/ledger.ts';
 import { failed } from '../tasks/outcomes.ts';
 import type { Call, Task } from '../tasks/task.ts';
+import { predatesRefresh } from './reuse.ts';
 
 /** Kept in the ledger beside a write's key. `run` is the one that sent it, or null once it is known to have been refused. */
 interface SentMark extends Versioned {
   run: string | null;
+  at?: number;
 }
 
 const LOST =
@@ -13,21 +16,25 @@ const LOST =
 
 /**
  * Makes a task's writes survive a kill. Each is marked as sent before it goes out, so whoever next claims its key
- * finds the mark, and records an `unconfirmed` error in place of sending it again. Only `--retry-failed` overrides that.
+ * finds the mark, and records an `unconfirmed` error in place of sending it again. `--retry-failed` overrides that,
+ * and so does `--refresh` for what was sent before it began.
  */
-export function neverRepeating(task: Task, ledger: Ledger, run: string): Task {
+export function neverRepeating(task: Task, { ledger, clock }: { ledger: Ledger; clock: Clock }, run: string): Task {
   if (!task.writes) return task;
   return {
     ...task,
     async call(calls, signal, onLateSend) {
-      const { key, retryFailure } = calls[0] as Call & { retryFailure?: boolean };
+      const { key, retryFailure, refreshedAt } = calls[0] as Call & { retryFailure?: boolean };
       const markKey = `sent:${key}`;
       const mark = (by: string | null): Promise<void> =>
-        ledger.record(markKey, JSON.stringify({ format: 1, run: by } satisfies SentMark));
+        ledger.record(markKey, JSON.stringify({ format: 1, run: by, at: clock.now() } satisfies SentMark));
 
       const [stored] = await ledger.lookUp([markKey]);
-      const sentBy = stored === undefined ? null : parseDocument<SentMark>(stored, 'A ledger entry').run;
-      if (sentBy !== null && (sentBy === run || !retryFailure)) return { ...failed('unconfirmed', LOST), billed: true };
+      const { run: sentBy = null, at = 0 } =
+        stored === undefined ? {} : parseDocument<SentMark>(stored, 'A ledger entry');
+      const isAsked =
+        sentBy === null || (retryFailure && sentBy !== run) || predatesRefresh({ run: sentBy, at }, run, refreshedAt);
+      if (!isAsked) return { ...failed('unconfirmed', LOST), billed: true };
 
       await mark(run);
       onLateSend?.();

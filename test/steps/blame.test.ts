@@ -119,3 +119,24 @@ test("a worker whose chunk is one refused row learns from another worker's answe
   await Promise.all(pointers.map((pointer) => work(invocation(), request, pointer, 0)));
   expect(await finish(invocation(), request)).toMatchObject({ status: 'finished', ok: 200, error: 1 });
 });
+
+test('an upstream outage that is reported inside 200s costs no row', async () => {
+  const { url, requests } = await serve(() =>
+    requests.length > 5 && requests.length <= 15
+      ? { body: { error: { code: 502, message: 'Upstream' } } }
+      : completion('Hi'),
+  );
+  const { go } = workspace(modelJob(url, { model: 'openrouter/openai/gpt-4o-mini' }));
+  expect(await go(texts(30))).toMatchObject({ status: 'finished', ok: 30, calls: 40 });
+});
+
+test('a generation that fails with json_validate_failed is asked for again, under the same schema', async () => {
+  const error = { code: 'json_validate_failed', type: 'invalid_request_error', message: 'Failed to generate JSON.' };
+  const { url, requests } = await serve(() =>
+    requests.length === 1 ? { status: 400, body: { error } } : completion('{"a":"b"}'),
+  );
+  const schema = { type: 'object', properties: { a: { type: 'string' } }, required: ['a'] };
+  const { go } = workspace(modelJob(url, { model: 'groq/openai/gpt-oss-20b', schema, limits: { concurrency: 1 } }));
+  expect(await go(texts(3))).toMatchObject({ status: 'finished', ok: 3 });
+  expect(requests.map(({ body }) => JSON.parse(body).response_format.type)).toEqual(Array(4).fill('json_schema'));
+});

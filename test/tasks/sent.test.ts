@@ -47,6 +47,8 @@ const CHANGES = {
   ],
   column: [[PROMPT, 'answer']],
   where: [[PROMPT, 'text != ""']],
+  rules: [[HTTP, [{ when: 'status == 404', as: 'empty' }]]],
+  keepReply: [[PROMPT, true]],
   mode: [[PROMPT, 'batch']],
   dedupe: [[PROMPT, false]],
   id: [[HTTP, 'text']],

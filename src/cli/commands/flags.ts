@@ -35,6 +35,7 @@ export const FLAG = {
   baseUrl: new Option('--base-url <url>', "instead of the provider's endpoint").argParser(VALUE.url),
   state: new Option('--state <folder>', 'holds the ledger (default: your cache folder)').argParser(VALUE.path),
   limit: new Option('--limit <rows>', 'take only the first rows').argParser(VALUE.count),
+  refresh: new Option('--refresh', 'call every row again, and replace the recorded answers'),
   retryFailed: new Option('--retry-failed', 'call the failed rows again, and keep the others'),
   overwrite: new Option('--overwrite', 'first remove what rowcall wrote to the output'),
   failOnDrift: new Option('--fail-on-drift', "exit with 4 if the results have drifted from the job's earlier runs"),

@@ -7,6 +7,7 @@ interface RunFlags extends JobFlags {
   out: string;
   limit?: number;
   retryFailed?: boolean;
+  refresh?: boolean;
   overwrite?: boolean;
   failOnDrift?: boolean;
   json?: boolean;
@@ -26,6 +27,7 @@ export function addRunCommand(program: Command): void {
   addJobFlags(command)
     .addOption(FLAG.limit)
     .addOption(FLAG.retryFailed)
+    .addOption(FLAG.refresh)
     .addOption(FLAG.overwrite)
     .addOption(FLAG.failOnDrift)
     .option('--json', "print the run's summary as JSON")

@@ -1,7 +1,7 @@
 import { EnvironmentError, InvalidInputError } from '../../errors.ts';
 import { listLatestParts } from '../../output/latest-parts.ts';
 import { listParts, readManifest } from '../../output/manifest.ts';
-import { resultFields } from '../../output/result-columns.ts';
+import { type AddedFields, resultFields } from '../../output/result-columns.ts';
 import { openChunk } from '../../parquet/index.ts';
 import { readSample } from '../../report/review.ts';
 import { RoutedStore } from '../../stores/local/routed.ts';
@@ -37,11 +37,11 @@ async function outputRows(objects: ObjectStore, out: string, { errors, format }:
   const statuses = added.map(([, status]) => status.name);
   const all = [...manifest.columns, ...added.flat()].map(({ name }) => name);
 
-  // For lack of room, a table leaves out the `_meta` and `_error` columns of earlier jobs. With --errors it shows each
+  // For lack of room, a table leaves out the `_meta`, `_error` and `_reply` columns of earlier jobs. With --errors it shows each
   // error in place of the answer.
   const isDetail = (name: string): boolean =>
-    /_(meta|error)$/.test(name) && all.includes(name.replace(/[a-z]+$/, 'status'));
-  const brief = ([value, status, error]: [Field, Field, Field, Field]): Field[] => (errors ? [error] : [value, status]);
+    /_(meta|error|reply)$/.test(name) && all.includes(name.replace(/[a-z]+$/, 'status'));
+  const brief = ([value, status, error]: AddedFields): Field[] => (errors ? [error] : [value, status]);
   const inputs = manifest.columns.filter(({ name }) => !isDetail(name));
   const columns = format === 'table' ? [...inputs, ...added.flatMap(brief)].map(({ name }) => name) : all;
 

@@ -10,7 +10,7 @@ import type { Context } from '../../worker/context.ts';
 import { needsBatchStep } from '../batch/needed.ts';
 import { finish } from '../finish/finish.ts';
 import { batchProgressOf, type Progress, progressOf } from '../progress.ts';
-import { checkLimit, type RunRequest } from '../request.ts';
+import { checkFlags, checkLimit, type RunRequest } from '../request.ts';
 import { split } from '../split/split.ts';
 import { workChunks } from '../work/work.ts';
 import { readChunkList, readPlan, removeWorkFiles } from '../work-files.ts';
@@ -31,6 +31,8 @@ export interface RunOptions extends LocalOptions {
   retryFailed?: boolean;
   /** First remove what rowcall wrote to `out`. Recorded answers are still reused. */
   overwrite?: boolean;
+  /** Call every row again, and replace the recorded answers. The same call resumes a refresh that has not finished. */
+  refresh?: boolean;
   /** Called about ten times a second. */
   onProgress?: (progress: Progress) => void;
 }
@@ -45,18 +47,19 @@ export async function run(options: RunOptions): Promise<Summary> {
   const inputs = [options.input ?? []].flat();
   if (inputs.length === 0 || !options.out) throw new InvalidInputError('A run needs an input and an out folder.');
   checkLimit(limit);
-  if (retryFailed && overwrite)
-    throw new InvalidInputError('--retry-failed keeps the rows that --overwrite removes. Give one of them.');
+  checkFlags(options);
 
   const out = toUri(options.out);
+  const id = newRunId();
   const request = {
-    id: newRunId(),
+    id,
     inputs,
     out,
     work: metadataFolder(out, 'work'),
     limit,
     retryFailed,
     overwrite,
+    refresh: options.refresh ? id : undefined,
     maxWorkers: 1,
   };
   return withLocalContext(job, options, (context) => runSteps(context, request, options.onProgress));

@@ -16,7 +16,7 @@ import type { RunOptions } from './run.ts';
 const MAX_HELD_CHUNKS = 24;
 
 /** The options of `run` that do not concern an output. */
-export type ScanOptions = Omit<RunOptions, 'out' | 'overwrite' | 'retryFailed'>;
+export type ScanOptions = Omit<RunOptions, 'out' | 'overwrite' | 'retryFailed' | 'refresh'>;
 
 export interface ScannedChunk<Bound> {
   uri: string;

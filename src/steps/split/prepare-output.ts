@@ -4,12 +4,11 @@ import { InvalidInputError } from '../../errors.ts';
 import { canonicalJson, digest } from '../../hash.ts';
 import { manifestFile, sourcesFolder, sourceUri, spendFile, stagedFolder } from '../../output/layout.ts';
 import { listParts, type Manifest } from '../../output/manifest.ts';
-import { isSameButForOrder, resultFields } from '../../output/result-columns.ts';
+import { isSameButForOrder, type ResultField, resultFields } from '../../output/result-columns.ts';
 import { readDocument, updateDocument } from '../../stores/documents.ts';
 import { updateNote } from '../../stores/notes.ts';
 import { toUri } from '../../stores/uri.ts';
 import { type Column, mergeColumns, settleColumns } from '../../table/columns.ts';
-import type { Field } from '../../table/value-type.ts';
 import type { Context } from '../../worker/context.ts';
 import type { RunRequest } from '../request.ts';
 import { removeFolder } from '../work-files.ts';
@@ -41,7 +40,7 @@ export async function openOutput({ job, objects }: Context, { out, overwrite }: 
 }
 
 /** Throws if an input column has the name of one that the job adds. Query engines ignore case. */
-export function refuseNameClash(result: Field, { uri, columns }: SourceColumns): void {
+export function refuseNameClash(result: ResultField, { uri, columns }: SourceColumns): void {
   const added = new Set(resultFields(result).map(({ name }) => name.toLowerCase()));
   const clash = columns.find(({ name }) => added.has(name.toLowerCase()));
   if (!clash) return;
@@ -54,7 +53,7 @@ export function refuseNameClash(result: Field, { uri, columns }: SourceColumns):
 export async function settleSchema(
   context: Context,
   request: RunRequest,
-  result: Field,
+  result: ResultField,
   sources: (SourceColumns & { source: string; completesSample: boolean })[],
 ): Promise<Manifest> {
   const { job, objects } = context;
@@ -83,7 +82,7 @@ export async function settleSchema(
       manifest.columns,
     );
     for (const field of [...others, result]) refuseNameClash(field, { uri: `The output ${out}`, columns });
-    const results = [...others, known];
+    const results = [...others, { ...result, ...known }];
     const soleInputs = manifest.results.length === 0 || manifest.soleInputs === inputs ? inputs : undefined;
     return { ...manifest, columns: settleColumns(delta?.fitUnion(columns, results) ?? columns), results, soleInputs };
   };

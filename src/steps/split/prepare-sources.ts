@@ -1,4 +1,5 @@
 import { digest } from '../../hash.ts';
+import { resultFieldOf } from '../../output/result-columns.ts';
 import type { Flags, JobState } from '../../output/versions.ts';
 import type { Column } from '../../table/columns.ts';
 import type { Task } from '../../tasks/task.ts';
@@ -115,7 +116,7 @@ async function prepareSource(
       return signal?.aborted === true || time.isUp;
     },
     async checkColumns(columns) {
-      refuseNameClash({ name: job.column, type: task.resultType }, { uri, columns });
+      refuseNameClash(resultFieldOf(job, task.resultType), { uri, columns });
       await bindRows(job, task, columns, { uri });
     },
   });

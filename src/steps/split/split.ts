@@ -1,6 +1,7 @@
 import { checkBudget } from '../../budget/pricing.ts';
 import { InvalidInputError, ObjectChangedError } from '../../errors.ts';
 import { placeholdersOf } from '../../job/template.ts';
+import { resultFieldOf } from '../../output/result-columns.ts';
 import { hasFailures } from '../../output/versions.ts';
 import type { Task } from '../../tasks/task.ts';
 import { type Context, withTask } from '../../worker/context.ts';
@@ -16,6 +17,7 @@ import { versionInOutput } from './job-version.ts';
 import { writePlan } from './plan.ts';
 import { openOutput, restoreSpend, settleSchema } from './prepare-output.ts';
 import { prepareSources } from './prepare-sources.ts';
+import { announceRepeats, refreshStart } from './refresh.ts';
 import type { Choice } from './register.ts';
 
 export type SplitResult = { status: 'more' } | { status: 'ready'; chunkList: string; workers: number };
@@ -66,12 +68,14 @@ async function splitOnce(context: Context, task: Task, given: RunRequest, cursor
   const flags = {
     generation: request.overwrite ? request.id : manifest.generation,
     retryFailed: request.retryFailed,
+    refreshedAt: await refreshStart(context, request, identified.sources),
+    writes: task.writes,
     hasFailures: sources.some(({ record }) => record && hasFailures(record)),
   };
   const jobState = { promptVersion: jobVersion.promptVersion, column: job.column };
   const prepared = await prepareSources(splitting, sources, jobState, flags);
 
-  const wanted = { name: job.column, type: task.resultType };
+  const wanted = resultFieldOf(job, task.resultType);
   const cut = prepared.flatMap(({ choice, choice: { source }, chunks }) => {
     const { uri } = source.file.object;
     return chunks
@@ -89,9 +93,10 @@ async function splitOnce(context: Context, task: Task, given: RunRequest, cursor
   await removeDeparted(context, request, departed);
   await restoreSpend(context, request.out, manifest.id);
   const settled = { outputId: manifest.id, columns, result, departed, ...jobVersion };
-  const { workers } = await writePlan(splitting, prepared, settled);
+  const plan = await writePlan(splitting, prepared, settled);
+  if (task.writes) await announceRepeats(splitting, prepared, plan);
   if (inputs.catchesUp) await setCaughtUp(context, request.out, state);
-  return { status: 'ready', chunkList: chunkListFile(request), workers };
+  return { status: 'ready', chunkList: chunkListFile(request), workers: plan.workers };
 }
 
 async function checkJob(context: Context, task: Task): Promise<void> {

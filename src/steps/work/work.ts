@@ -6,13 +6,14 @@ import { type Context, withTask } from '../../worker/context.ts';
 import { type Worker, withWorker } from '../../worker/worker.ts';
 import { changedJobCause } from '../changed-job.ts';
 import { type ChunkPointer, chunksIn, type RunRequest, type StepResult, type WorkUnit } from '../request.ts';
-import { advanceRunNote, markAnswered, pauseRun, readRunNote } from '../run-note.ts';
+import { addRunNote, advanceRunNote, markAnswered, pauseRun, readRunNote } from '../run-note.ts';
 import { type Plan, readPlan } from '../work-files.ts';
 import { overlapChunks } from './open-chunks.ts';
 import { workChunk } from './work-chunk.ts';
 
 /** For workers that have waited, so that a small upload gets in beside a big one. */
 const SPARE_SEATS = 2;
+const PAUSING = 'Pausing once the calls in flight end.';
 
 /** The step that the map runs for each unit of work. `waits` counts how often in a row it has returned `wait`. */
 export async function work(context: Context, request: RunRequest, unit: WorkUnit, waits: number): Promise<StepResult> {
@@ -25,8 +26,16 @@ export async function work(context: Context, request: RunRequest, unit: WorkUnit
     // The longest waits keep a child that queues for days far from the limit on its history.
     return { status: 'wait', seconds: Math.ceil((waits < 100 ? Math.min(30, 2 ** waits) : 600) * (0.5 + random())) };
   }
+  // Nobody watches a function's log, so what it warns of also goes to the run's summary. That names a pause already.
+  const warnings = new Set<string>();
+  const warn = (message: string): void => {
+    context.warn(message);
+    if (!message.startsWith(PAUSING) && !note.notes?.includes(message)) warnings.add(message);
+  };
   try {
-    return await workChunks(context, request, plan, chunksIn(unit), { onTick: seat.keep });
+    const result = await workChunks({ ...context, warn }, request, plan, chunksIn(unit), { onTick: seat.keep });
+    for (const warning of warnings) await addRunNote(context, request, warning);
+    return result;
   } finally {
     await seat.leave();
   }
@@ -46,7 +55,7 @@ export async function workChunks(
     async onTick(worker: Worker): Promise<void> {
       const { reason } = worker.stop;
       // One slow call can keep the summary, and so the cause, back for minutes.
-      if (reason?.status === 'paused' && !warned) context.warn(`Pausing once the calls in flight end. ${reason.cause}`);
+      if (reason?.status === 'paused' && !warned) context.warn(`${PAUSING} ${reason.cause}`);
       warned = reason?.status === 'paused';
       await Promise.all([exchangeNews(context, request, worker), onTick?.()]);
     },

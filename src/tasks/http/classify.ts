@@ -9,7 +9,7 @@ const ABOUT_CREDENTIALS = /api[ _-]?key|token|credential|authenticat|signature|s
 
 /** What a status of 300 or more means. A refusal also carries an error for the row, in case only that row gets it. */
 export function failure(
-  { status, headers, isIndirect }: FinalResponse,
+  { status, headers, isIndirect }: Omit<FinalResponse, 'body'>,
   text: string,
   { keyRemedy, writes }: { keyRemedy: string; writes: boolean },
   now: number,
@@ -43,5 +43,5 @@ export function neverTwice(reply: Reply, method: string): Reply {
   const wasTurnedAway = reply.cause === 'unreachable' || [408, 425, 503].includes(reply.status ?? 0);
   if (wasTurnedAway) return reply;
   const message = `${reply.message}. The ${method} may have been acted on; http.idempotent allows a retry`;
-  return { ...failed('unconfirmed', message, reply.status, reply.raw), billed: true };
+  return { ...failed('unconfirmed', message, reply.status, reply.raw), billed: true, received: reply.received };
 }

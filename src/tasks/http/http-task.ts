@@ -1,18 +1,22 @@
+import { digest } from '../../hash.ts';
 import type { Job } from '../../job/job.ts';
 import { bindTemplates, expand, variablesIn } from '../../job/template.ts';
 import { bodyText } from '../../net/body.ts';
-import { type FinalResponse, follow, likeBrowser } from '../../net/redirects.ts';
+import type { ResponseHeaders } from '../../net/headers.ts';
+import { follow, likeBrowser } from '../../net/redirects.ts';
 import { Transport } from '../../net/transport.ts';
 import { credentialsOf } from '../credentials.ts';
 import { ratesIn } from '../headers.ts';
 import { unanswered } from '../outcomes.ts';
+import { Referee } from '../replies/referee.ts';
 import { type Part, Request, textPart } from '../request.ts';
 import { whatIsSent } from '../sent.ts';
-import type { Call, Outcome, Reply, Task, TaskEnvironment } from '../task.ts';
+import type { Call, Outcome, Received, Reply, Task, TaskEnvironment } from '../task.ts';
 import { unreadable } from '../unreadable.ts';
 import { Variables } from '../variables.ts';
 import { failure, neverTwice } from './classify.ts';
 import { type HttpRowRequest, HttpTemplate } from './http-template.ts';
+import { hasNextPage, NEXT_PAGE_WARNING } from './next-page.ts';
 import { success } from './success.ts';
 
 const MAX_REPLY_BYTES = 8 * 2 ** 20;
@@ -40,34 +44,49 @@ export async function httpTask(
   const mayRepeat = http.idempotent ?? REPEATABLE_METHODS.includes(template.method);
   const keyRemedy = names.length > 0 ? `Check ${names.join(' and ')} ${secrets.place}.` : 'Send a key in http.headers.';
 
-  const read = (response: FinalResponse, sentHeaders: Record<string, string>): Outcome | Promise<Outcome> => {
-    const { text: decoded, fault } = bodyText(response, MAX_REPLY_BYTES);
-    const text = variables.withoutCredentials(decoded);
-    if (response.status >= 300) return failure(response, text, { keyRemedy, writes: !mayRepeat }, clock.now());
-    return fault ? unreadable(fault, response.status) : success(response, text, { schema, sentHeaders });
+  const read = (
+    reply: Omit<Received, 'headers'> & { headers?: ResponseHeaders },
+    sentHeaders = {},
+  ): Outcome | Promise<Outcome> => {
+    const response = { headers: {}, ...reply };
+    const text = variables.withoutCredentials(reply.text);
+    if (reply.status >= 300) return failure(response, text, { keyRemedy, writes: !mayRepeat }, clock.now());
+    return reply.fault ? unreadable(reply.fault, reply.status) : success(response, text, { schema, sentHeaders });
   };
+  const resultType = schema?.resultType ?? 'text';
+  const jobHeaders = Object.fromEntries(
+    Object.entries(http.headers ?? {}).map(([name, value]) => [name.toLowerCase(), String(value)]),
+  );
+  const referee = await Referee.open({
+    job,
+    clock,
+    warn,
+    variables,
+    resultType,
+    writes: !mayRepeat,
+    read: (reply) => read(reply, jobHeaders),
+  });
 
-  const send = async (
-    { key, request }: Call<HttpRowRequest>,
-    deadline: number,
-    signal: AbortSignal,
-  ): Promise<Reply> => {
+  const send = async (call: Call<HttpRowRequest>, deadline: number, signal: AbortSignal): Promise<Reply> => {
     const lookup = await variables.current();
-    const wire = template.toWire(request.content, lookup);
-    wire.headers = { 'user-agent': 'rowcall', 'idempotency-key': key, ...wire.headers };
+    const wire = template.toWire(call.request.content, lookup);
+    wire.headers = { 'user-agent': 'rowcall', 'idempotency-key': idempotencyKey(call), ...wire.headers };
     const response = await follow(transport, wire, { deadline, signal, maxBytes: MAX_REPLY_BYTES }, likeBrowser);
     if ('failure' in response) return unanswered(response, template.origin);
-    const outcome = await read(response, wire.headers);
+    const { status, headers, isIndirect } = response;
+    const reply = { status, headers, isIndirect, ...bodyText(response, MAX_REPLY_BYTES) };
+    const outcome = await read(reply, wire.headers);
     if (outcome.outcome === 'fatal' && outcome.reason === 'auth' && (await variables.hasRotated(lookup))) {
-      return send({ key, request }, deadline, signal);
+      return send(call, deadline, signal);
     }
-    return { ...outcome, rates: ratesIn(response.headers) };
+    if (status < 300 && hasNextPage(headers, reply.text)) warn(NEXT_PAGE_WARNING);
+    return { ...(await referee.settle(reply, outcome)), rates: ratesIn(headers) };
   };
 
   return {
     sent: whatIsSent(job, { kind: 'http', method: template.method, schema: schema?.json ?? null }, variables.settings),
     writes: !mayRepeat,
-    resultType: schema?.resultType ?? 'text',
+    resultType,
     quotaName: template.origin,
     tokenRule: 'used',
     maxOutputTokens: 0,
@@ -88,8 +107,16 @@ export async function httpTask(
     check: async () => template.check(await variables.current()),
     async call(calls, signal) {
       const reply = await send(calls[0] as Call<HttpRowRequest>, clock.now() + job.retry.timeoutSeconds * 1000, signal);
+      // A rule that says to retry is the job's word that the request was not acted on.
+      if (reply.isRuled) return reply;
       return variables.scrubbed(mayRepeat ? reply : neverTwice(reply, template.method));
     },
+    review: (recorded) => referee.review(recorded),
     close: () => transport.close(),
   };
+}
+
+/** A server answers a key that it has seen with its old reply, so a refresh needs keys of its own. */
+function idempotencyKey({ key, refreshedAt }: Call): string {
+  return refreshedAt === undefined ? key : digest(`${key} ${refreshedAt}`, 32);
 }

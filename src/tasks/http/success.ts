@@ -14,7 +14,7 @@ interface Asked {
 
 /** What a status below 300 means. The body is an answer only if it is whole, and is what the job asked for. */
 export async function success(
-  { status, headers }: HttpResponse,
+  { status, headers }: Omit<HttpResponse, 'body'>,
   text: string,
   { schema, sentHeaders }: Asked,
 ): Promise<Outcome> {

@@ -7,8 +7,9 @@ import { type Bounds, type HttpRequest, Transport } from '../../net/transport.ts
 import { credentialsOf } from '../credentials.ts';
 import { ratesIn } from '../headers.ts';
 import { fatal, unanswered } from '../outcomes.ts';
+import { Referee } from '../replies/referee.ts';
 import { type Sent, whatIsSent } from '../sent.ts';
-import type { Call, Outcome, Renderer, Reply, Task, TaskEnvironment } from '../task.ts';
+import type { Call, Outcome, Recorded, Renderer, Reply, Review, Task, TaskEnvironment } from '../task.ts';
 import { expandSetting, type Lookup, Variables } from '../variables.ts';
 import type { Asked } from './classify.ts';
 import { type Codec, mayBeAboutFormat, type RawReply, readReply } from './codec.ts';
@@ -47,6 +48,7 @@ export class ModelTask implements Task {
   readonly codec: Codec;
   readonly variables: Variables;
   readonly transport: Transport;
+  readonly referee: Referee;
 
   private readonly job: Job;
   private readonly environment: TaskEnvironment;
@@ -67,8 +69,20 @@ export class ModelTask implements Task {
       );
     const codec = job.embed === undefined ? promptCodec(job, target, format) : embedCodec(job, target);
     const variables = await openVariables(job, target, environment);
+    const { clock, warn } = environment;
+    // Judging a recorded reply needs no key, and its outcome is never a pause that would have to name one.
+    const asked = { model: target.model, settings: [], keyRemedy: '' };
+    const referee = await Referee.open({
+      job,
+      clock,
+      warn,
+      variables,
+      resultType: codec.resultType,
+      writes: false,
+      read: ({ headers = {}, ...reply }) => readReply(codec, { ...reply, headers }, 1, asked, clock.now()),
+    });
     const transport = await Transport.open(environment, target.baseUrls.length);
-    return new ModelTask(job, environment, target, codec, variables, transport);
+    return new ModelTask(job, environment, target, codec, variables, transport, referee);
   }
 
   private constructor(
@@ -78,6 +92,7 @@ export class ModelTask implements Task {
     codec: Codec,
     variables: Variables,
     transport: Transport,
+    referee: Referee,
   ) {
     const { providerName, provider, model, baseUrls } = target;
     this.job = job;
@@ -85,6 +100,7 @@ export class ModelTask implements Task {
     this.target = target;
     this.codec = codec;
     this.transport = transport;
+    this.referee = referee;
     this.variables = variables;
 
     // Replicas answer alike, so only the first is part of the keys.
@@ -139,6 +155,10 @@ export class ModelTask implements Task {
     return { ...outcome, rates: undefined };
   }
 
+  review(recorded: Recorded): Review | Promise<Review> {
+    return this.referee.review(recorded);
+  }
+
   close(): Promise<void> {
     return this.transport.close();
   }
@@ -176,22 +196,17 @@ export class ModelTask implements Task {
 
     const response = await follow(this.transport, request, bounds, withinOrigin);
     if ('failure' in response) return this.variables.scrubbed(unanswered(response, origin));
-    const { text, fault } = bodyText(response, bounds.maxBytes);
-    const reply: Reply = await this.read(
-      { status: response.status, headers: response.headers, text, fault },
-      requests.length,
-    );
-    reply.rates = ratesIn(response.headers);
-    if (reply.outcome === 'answered' || (reply.outcome === 'failed' && reply.billed)) {
-      this.codec.confirm?.(sent);
-      return reply;
+    const raw = { status: response.status, headers: response.headers, ...bodyText(response, bounds.maxBytes) };
+    const outcome = await this.read(raw, requests.length);
+    if (outcome.outcome === 'answered' || (outcome.outcome === 'failed' && outcome.billed)) this.codec.confirm?.(sent);
+    else {
+      const hasChanged =
+        outcome.outcome === 'fatal' && outcome.reason === 'auth'
+          ? await this.variables.hasRotated(lookup)
+          : mayBeAboutFormat(outcome) && this.codec.fallBack?.(sent, raw.text);
+      if (hasChanged) return this.ask(requests, replica, bounds);
     }
-
-    const hasChanged =
-      reply.outcome === 'fatal' && reply.reason === 'auth'
-        ? await this.variables.hasRotated(lookup)
-        : mayBeAboutFormat(reply) && this.codec.fallBack?.(sent, text);
-    return hasChanged ? this.ask(requests, replica, bounds) : reply;
+    return { ...(await this.referee.settle(raw, outcome, requests.length)), rates: ratesIn(response.headers) };
   }
 
   private routeFor(lookup: Lookup): Route {

@@ -6,6 +6,7 @@ import { RemoteRuns, statusOf } from '../../../aws/remote-runs.ts';
 import { upload } from '../../../aws/upload.ts';
 import { InvalidInputError } from '../../../errors.ts';
 import { formatCount } from '../../../format.ts';
+import { checkFlags } from '../../../steps/request.ts';
 import { EXIT } from '../../terminal/exit.ts';
 import { printable } from '../../terminal/terminal.ts';
 import { counted } from '../../terminal/wording.ts';
@@ -15,6 +16,7 @@ interface SubmitFlags extends AwsFlags {
   job?: string;
   limit?: number;
   retryFailed?: boolean;
+  refresh?: boolean;
   overwrite?: boolean;
 }
 
@@ -22,15 +24,13 @@ const RECENT_RUNS = 20;
 const UPLOAD_NOTICE_MS = 5000;
 
 export async function submit(inputs: string[], flags: SubmitFlags): Promise<void> {
-  const { limit, retryFailed, overwrite } = flags;
-  if (retryFailed && overwrite) {
-    throw new InvalidInputError('--retry-failed keeps the rows that --overwrite removes. Give one of them.');
-  }
+  const { limit, retryFailed, refresh, overwrite } = flags;
+  checkFlags(flags);
   const runs = await open(flags);
   const job = runs.chooseJob(flags.job);
   const plan = await planUploads(runs.objects, inputs, runs.inputFolder(job), process.cwd());
   if (plan.files.size > 0) await uploadWithNotices(runs, plan, runs.inputFolder(job));
-  await announce(runs, await runs.start({ job, inputs: plan.inputs, limit, retryFailed, overwrite }), flags);
+  await announce(runs, await runs.start({ job, inputs: plan.inputs, limit, retryFailed, refresh, overwrite }), flags);
 }
 
 export async function status(run: string | undefined, flags: AwsFlags): Promise<void> {

@@ -32,6 +32,7 @@ export function addAwsCommand(program: Command): void {
     .option('--job <name>', 'a deployed job (default: the only one)')
     .addOption(FLAG.limit)
     .addOption(FLAG.retryFailed)
+    .addOption(FLAG.refresh)
     .addOption(FLAG.overwrite)
     .addOption(FLAG.failOnDrift)
     .option(...DETACH)

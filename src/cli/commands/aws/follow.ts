@@ -33,9 +33,14 @@ export async function follow(runs: RemoteRuns, known: Execution, flags: AwsFlags
 
   const startedAt = Date.now();
   let execution = known;
+  let awaitsNotes = known.input.refresh && !known.input.cancel;
   try {
     while (execution.status === 'RUNNING') {
       if (!execution.input.cancel) display.update(await runs.progress(execution));
+      // How many writes a refresh repeats must not wait for the summary.
+      const notes = awaitsNotes ? (await runs.notes(execution)).filter((note) => note.startsWith('--refresh')) : [];
+      for (const note of notes) display.warn(note);
+      awaitsNotes &&= notes.length === 0;
       // Each poll lists all the run's receipts, so polls grow rarer as the run goes on.
       await sleep(systemClock, Math.min(SLOWEST_POLL_MS, FIRST_POLL_MS + (Date.now() - startedAt) / 50));
       execution = await runs.executions.latest(execution);

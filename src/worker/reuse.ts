@@ -1,0 +1,37 @@
+import type { Task } from '../tasks/task.ts';
+import { type Entry, isWorthRetrying } from './entry.ts';
+
+export interface Wish {
+  /** Send it again if the ledger holds a failure from another run. */
+  retryFailure?: boolean;
+  refreshedAt?: number;
+}
+
+/**
+ * What a run makes of an entry: the entry as the job's rules judge it, or a reason to send its request again.
+ * - `failed`: it is a failure that is worth another try, and of no use to anyone meanwhile.
+ * - `outdated`: it will not do for this run, but others may use it until it is replaced.
+ */
+export type Reuse = Entry | 'failed' | 'outdated';
+
+/** It returns a promise only where a reply has to be read anew. */
+export function reuseOf(entry: Entry, task: Task, run: string, wish: Wish): Reuse | Promise<Reuse> {
+  const { retryFailure = false, refreshedAt } = wish;
+  if (entry.unbilled) return isWorthRetrying(entry, run, retryFailure) ? 'failed' : entry;
+  if (predatesRefresh({ run: entry.run, at: entry.answeredAt }, run, refreshedAt)) return 'outdated';
+
+  const review = task.review?.(entry) ?? 'stands';
+  if (review === 'stands') return isWorthRetrying(entry, run, retryFailure) ? 'failed' : entry;
+  return Promise.resolve(review).then((found) => {
+    // A run that asked again for what it has recorded itself might never end.
+    if (found === 'ask_again') return entry.run === run ? entry : 'outdated';
+    if (found === 'stands') return entry;
+    const judged = { ...entry, value: found.value, error: found.error };
+    return !found.isFinal && isWorthRetrying(judged, run, retryFailure) ? 'outdated' : judged;
+  });
+}
+
+/** Whether something was done before the refresh began. A run's own doings never were, whatever its machines' clocks say. */
+export function predatesRefresh(done: { run: string; at: number }, run: string, refreshedAt?: number): boolean {
+  return refreshedAt !== undefined && done.at <= refreshedAt && done.run !== run;
+}
