@@ -100,9 +100,9 @@ test("a worker whose chunk is one refused row learns from another worker's answe
   onTestFinished(() => sqlite.close());
   const inputs = ['a.csv', 'b.csv'].map((name) => join(folder, name));
   writeFileSync(inputs[0], 'text\nbad\n');
-  writeFileSync(inputs[1], `text\n${Array.from({ length: 200 }, (_, row) => row).join('\n')}\n`);
+  writeFileSync(inputs[1], `text\n${Array.from({ length: 500 }, (_, row) => row).join('\n')}\n`);
   const invocation = () => ({
-    job: resolveJob({ name: 'peers', http: { url: `${url}/{{text}}` }, limits: { rps: 100 } }),
+    job: resolveJob({ name: 'peers', http: { url: `${url}/{{text}}` }, limits: { rps: 200 } }),
     objects: new FileStore(),
     ledger: new SqliteLedger(sqlite),
     quota: new SqliteQuotaStore(sqlite),
@@ -117,7 +117,7 @@ test("a worker whose chunk is one refused row learns from another worker's answe
   expect(await split(invocation(), request)).toMatchObject({ workers: 2 });
   const pointers = await readChunkList(new FileStore(), request);
   await Promise.all(pointers.map((pointer) => work(invocation(), request, pointer, 0)));
-  expect(await finish(invocation(), request)).toMatchObject({ status: 'finished', ok: 200, error: 1 });
+  expect(await finish(invocation(), request)).toMatchObject({ status: 'finished', ok: 500, error: 1 });
 });
 
 test('an upstream outage that is reported inside 200s costs no row', async () => {
