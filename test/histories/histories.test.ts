@@ -8,7 +8,7 @@ const FIRST_SEED = Number(process.env.FIRST_SEED ?? 1);
 
 const OUTCOMES = [
   ...['finished', 'paused', 'interrupted', 'killed', 'refused'].map((status) => `laptop run: ${status}`),
-  ...['finished', 'paused', 'refused'].map((status) => `fleet run: ${status}`),
+  ...['finished', 'paused', 'interrupted', 'refused'].map((status) => `fleet run: ${status}`),
   ...['ok', 'skipped', 'too_long', 'truncated', 'http_error'].map((status) => `row checked: ${status}`),
   'pace checked',
   'billed: a call',

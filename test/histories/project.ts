@@ -43,6 +43,7 @@ const FIRST_JOB: Settings = {
   idempotent: false,
   concurrency: undefined,
   rps: undefined,
+  attempts: undefined,
   budget: undefined,
   maxErrorRate: undefined,
   TARGET: 'French',

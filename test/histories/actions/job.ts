@@ -21,6 +21,8 @@ const VALUES: { [Key in keyof Settings]: Settings[Key][] } = {
   idempotent: [true, false],
   concurrency: [1, 2, undefined],
   rps: [1, 4, undefined],
+  // Fewer could be used up by the two faults that one run may meet.
+  attempts: [3, undefined],
   budget: [0.35, 0.75, 1.5],
   // A rate of 1 lets an outage turn rows into errors, so it is set only where a pause asks for it.
   maxErrorRate: [undefined],

@@ -48,9 +48,11 @@ export const MISHAPS: Table<Script> = {
     project.world.provider.batchExpiresAfter = rows;
     return {};
   }),
+  // On a fleet this is `rowcall aws cancel`.
   'Ctrl-C': action(3, operation, (project, at) => ({
     change: once(project, at, 'Ctrl-C', () => {
       for (const process of project.world.running) process.interrupt();
+      for (const cancel of project.world.executions) cancel();
     }),
   })),
   'event comes twice': action(

@@ -5,8 +5,9 @@ import { checkRows } from '../model/check-rows.ts';
 import type { InputFile, Run } from '../model/model.ts';
 import { meaningOf, type Settings } from '../model/settings.ts';
 import type { Input, JobName, Project } from '../project.ts';
+import { runOnFleet } from '../world/fleet.ts';
 import { readJson, readOutput } from '../world/read-output.ts';
-import { type Ending, runOnFleet, runOnLaptop } from '../world/runners.ts';
+import { cancelOnLaptop, type Ending, runOnLaptop } from '../world/runners.ts';
 import { action, perform, rarely, type Step, stepOf, type Table } from './action.ts';
 import { type Change, change, changed } from './job.ts';
 import { MISHAPS } from './mishaps.ts';
@@ -34,9 +35,26 @@ const mishaps = rarely(2, fc.array(stepOf(MISHAPS), { minLength: 1, maxLength: 2
 );
 /** Two jobs with two limits on one quota would leave open which limit holds. */
 const otherJob = change.filter(([key]) => key !== 'rps' && key !== 'budget');
+const remedy = fc.constantFrom<Change>(['quotes', 'none'], ['maxTokens', 30], ['wording', 'Sort']);
 
 export const RUNS: Table<Promise<unknown>> = {
   run: action(30, fc.record({ ...command, mishaps }), (project, args) => play(project, [args], args.mishaps)),
+  'mend the job and retry': action(4, fc.record({ remedy, mishaps }), (project, args) => {
+    project.settings = changed(project.settings, args.remedy);
+    return play(project, [{ flag: 'retryFailed' }], args.mishaps);
+  }),
+  'submit a batch and leave': action(
+    3,
+    fc.record({ at: fc.integer({ min: 8, max: 30 }), cancels: fc.boolean() }),
+    async (project, args) => {
+      const { world } = project;
+      project.settings = { ...project.settings, mode: 'batch' };
+      await play(project, [{}], [['Ctrl-C', args.at]]);
+      if (!args.cancels || world.isFleet) return;
+      await world.play([], () => cancelOnLaptop(world, project.settings, 'main', project.outOf('main')));
+      demand(checkBill(world.provider, project.askers));
+    },
+  ),
   'run twice at once': action(2, fc.record({ input: command.input, mishaps }), (project, args) =>
     play(project, [{}, args], args.mishaps),
   ),

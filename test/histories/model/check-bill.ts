@@ -19,8 +19,8 @@ function checkRepeats(bill: Charge[], askers: Map<string, Set<string>>): string 
   const bought = new Map<string, number>();
   for (const charge of bill) {
     const { question, caller, isWrite, fault, recorded, mayRepeat } = charge;
-    // A control request, which tells an outage from a bad row, has none of a row's text.
-    if (!question.includes('~') || mayRepeat) continue;
+    // A control request, which tells an outage from a bad row, has the word `test` in place of a row's text.
+    if (question.includes('~test') || mayRepeat) continue;
     const isLost = hasFailed(charge) && !recorded && (fault !== 'cut off' || caller.crashed);
     if (isLost && (!isWrite || caller.settings.idempotent)) continue;
     const [times, rows] = [(bought.get(question) ?? 0) + 1, askers.get(question)?.size ?? 0];

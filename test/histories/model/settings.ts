@@ -22,6 +22,7 @@ export interface Settings {
   idempotent: boolean;
   concurrency: number | undefined;
   rps: number | undefined;
+  attempts: number | undefined;
   budget: number | undefined;
   maxErrorRate: 1 | undefined;
   TARGET: string;
@@ -53,7 +54,7 @@ export function definitionOf(settings: Settings, name: string): JobDefinition {
     input: quotes && { quotes },
     maxErrorRate: settings.maxErrorRate,
     limits: { concurrency, rps },
-    retry: { timeoutSeconds: 5 },
+    retry: { timeoutSeconds: 5, attempts: settings.attempts },
   };
   const headers = { 'x-api-key': '${SERVICE_KEY}' };
   if (kind === 'GET') return { ...common, http: { url: `${host}/notes?text=${text}`, headers } };

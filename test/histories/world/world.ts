@@ -34,6 +34,8 @@ export class World {
   readonly ledger = new MemoryLedger();
   readonly provider = new Provider(this.clock, () => this.#next('call'));
   readonly running = new Set<Process>();
+  /** Each cancels an execution that is running. */
+  readonly executions = new Set<() => void>();
   crashes = 0;
   /** Ends the command with an error that no caller is waiting for. */
   fail: (error: unknown) => void = () => undefined;
