@@ -65,4 +65,20 @@ export const REGRESSIONS: Record<string, History> = {
       ],
     ],
   },
+  'a retry that pauses before its call leaves the recorded failure in the ledger': {
+    start: { runner: 'laptop', seed: 7366, job: { budget: 0.35 }, texts: ['apple', 'pear', 'essay'] },
+    steps: [
+      ['run', {}],
+      ['mend the job and retry', { remedy: ['quotes', 'none'] }],
+      ['run two jobs at once', {}],
+    ],
+  },
+  'two batch jobs that share a bad row both finish': {
+    start: { runner: 'fleet', seed: 780, job: { mode: 'batch' }, texts: ['poison'], isHurried: true },
+    steps: [
+      ['run', {}],
+      ['insert a row', { file: 0, text: 'apple' }],
+      ['run two jobs at once', {}],
+    ],
+  },
 };

@@ -81,10 +81,22 @@ export async function runToTheEnd(project: Project): Promise<void> {
     }
     if (ending && ending.status !== 'finished')
       throw new BrokenPromise(`The last run does not finish: ${ending.cause}`);
-    const { files, provider } = project.world;
-    const spend = readJson(files, `${project.outOf(job)}/_rowcall/spend.json`);
-    if (ending) demand(checkSpend(provider.bill, job, Number(spend?.total ?? 0)));
+    if (ending) await demandSpend(project, job);
   }
+}
+
+async function demandSpend(project: Project, job: JobName): Promise<void> {
+  const { world } = project;
+  const check = (): string | undefined => {
+    const spend = readJson(world.files, `${project.outOf(job)}/_rowcall/spend.json`);
+    return checkSpend(world.provider.bill, job, Number(spend?.total ?? 0));
+  };
+  if (check() && world.crashes > 0) {
+    // The money that a dead worker had leased is held at first, and counts as spent once the lease has run out.
+    await world.play([], () => world.clock.sleep(60_000));
+    await play(project, [{ job }]);
+  }
+  demand(check());
 }
 
 /** Runs the commands side by side, tells the model what was asked, and checks every promise. */

@@ -44,9 +44,15 @@ function holdsInput(found: OutputRow[], { rows, leastRows }: Version, isWhole: b
     const row = rows[number - 1];
     if (!row || number <= (found[index - 1]?.number ?? 0)) return false;
     const isUntouched = ([name, cell]: [string, unknown]): boolean =>
-      (cells[name] || null) === (cell || null) || isDeepStrictEqual(cells[name], cell);
+      (cells[name] || null) === (cell || null) || isDeepStrictEqual(withoutNulls(cells[name]), withoutNulls(cell));
     return Object.entries(row).every(isUntouched);
   });
+}
+
+/** An output's columns only grow, so a struct keeps the fields that earlier files had, as nulls. */
+function withoutNulls(cell: unknown): unknown {
+  if (typeof cell !== 'object' || cell === null) return cell;
+  return Object.fromEntries(Object.entries(cell).filter(([, field]) => field !== null && field !== undefined));
 }
 
 function checkResults(
