@@ -86,7 +86,8 @@ async function play(
     await runToTheEnd(project);
     count('history: checked to its end');
   } catch (error) {
-    if (error instanceof Undecided) return void count('history: left early, since two files could be one source');
+    if (error instanceof Undecided)
+      return void count('history: left early, since the rules leave open which source a file is');
     const { constructor: kind, message, stack = message } = error as Error;
     return { problem: kind === BrokenPromise ? message : stack, history: { start, steps: project.steps } };
   } finally {

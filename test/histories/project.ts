@@ -120,15 +120,16 @@ export class Project {
       return {
         location: isGlob ? `${out}/*.parquet` : `${out}/`,
         files: parts.map(({ uri, source, rows }) => ({
-          ...this.#describe(uri),
+          ...this.#describe(uri, job),
           upstream: source,
           rowsUnder: () => rows.map(({ cells, column, value }) => ({ ...cells, [column]: value }) as unknown as Row),
         })),
       };
     }
-    if (typeof input === 'number') return { location: this.pick(input), files: [this.#describe(this.pick(input))] };
+    if (typeof input === 'number')
+      return { location: this.pick(input), files: [this.#describe(this.pick(input), job)] };
 
-    const found = this.paths().map((path) => this.#describe(path));
+    const found = this.paths().map((path) => this.#describe(path, job));
     const isFirstLink = ({ fileId }: InputFile, index: number): boolean =>
       fileId === undefined || found.findIndex((other) => other.fileId === fileId) === index;
     const locations = { folder: `${this.data}/`, glob: `${this.data}/*.csv`, link: `${this.root}/shortcut/` };
@@ -136,12 +137,13 @@ export class Project {
     return { location: locations[isFleet ? 'folder' : input], files: found.filter(isFirstLink) };
   }
 
-  #describe(uri: string): InputFile {
+  #describe(uri: string, job: JobName): InputFile {
     const { body, fileId, etag } = this.world.files.file(uri) as StoredFile;
     const bytes = typeof body === 'string' ? body : etag;
     return {
       path: uri.slice(this.root.length + 1),
       project: this.root,
+      out: this.outputs[job].folder,
       fileId: this.world.isFleet ? undefined : fileId,
       bytes,
       rowsUnder: ({ quotes }) =>

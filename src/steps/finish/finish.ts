@@ -42,8 +42,10 @@ export async function finishInTime(
 ): Promise<EndedRun | undefined> {
   const time = new TimeLimit(context);
   const { job, objects, quota, clock } = context;
-  const [plan, planned, note] = await Promise.all([
-    readDocument<Plan>(objects, planFile(request)),
+  // A cancelled run's split step may still be writing, and the plan comes last. Read after the sources, it could be
+  // found without them, and the run would seem to have finished with no rows.
+  const plan = await readDocument<Plan>(objects, planFile(request));
+  const [planned, note] = await Promise.all([
     readDocument<PlannedSources>(objects, sourcesFile(request)),
     readRunNote(quota, request),
   ]);

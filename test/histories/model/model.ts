@@ -11,6 +11,8 @@ export interface InputFile {
   path: string;
   /** Where the project lay. */
   project: string;
+  /** Where the output lay, within the project. */
+  out: string;
   fileId: string | undefined;
   bytes: string;
   rowsUnder(settings: Settings): Row[];
@@ -148,7 +150,14 @@ export class OutputModel {
       );
       for (const [index, [source, rival]] of matches.entries()) {
         if (!source) continue;
-        const isCertain = source.sightings.every((seen) => isSame(seen, files[index] as InputFile));
+        const file = files[index] as InputFile;
+        // Once both the project and its output have moved, neither a file's full path nor its way from the output is the same.
+        const hasLostPath = (seen: InputFile): boolean =>
+          seen.project !== file.project &&
+          seen.out !== file.out &&
+          seen.fileId !== file.fileId &&
+          seen.bytes !== file.bytes;
+        const isCertain = source.sightings.every((seen) => isSame(seen, file) && !hasLostPath(seen));
         if (rival || found.includes(source) || !isCertain) throw new Undecided();
         found[index] = source;
       }

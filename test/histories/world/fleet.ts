@@ -36,7 +36,8 @@ export async function runOnFleet(world: World, launch: Launch): Promise<Ending> 
   const alsoTried = tried.filter(
     (other) => meaningOf(other) !== meaningOf(settings) || other.format !== settings.format,
   );
-  return { status: wasRefused ? 'refused' : summary.status, cause: summary.cause, summary, settings, alsoTried };
+  const status = wasRefused && !cancelled ? 'refused' : summary.status;
+  return { status, cause: summary.cause, summary, settings, alsoTried };
 }
 
 /** Follows infra/state-machine.ts: split ⟲ → batch ⟲ wait → map over units [ work ⟲ wait ] → finish ⟲. */
@@ -76,7 +77,7 @@ class Execution {
       [workers, this.settings, hasBatches] = [result.workers, deployed, await needsBatchStep(context, request)];
       return { status: 'done' };
     });
-    this.wasRefused = this.#lastError instanceof InvalidInputError && !this.isAborted;
+    this.wasRefused = this.#lastError instanceof InvalidInputError;
     if (goesOn && hasBatches) goesOn = await this.#repeat((context, waits) => batch(context, request, waits));
     if (goesOn) await this.#map(workers);
     return this.#finish();
