@@ -1,4 +1,3 @@
-import pMap from 'p-map';
 import { digest } from '../hash.ts';
 import type { Claim, Ledger } from '../stores/ledger.ts';
 import type { Task } from '../tasks/task.ts';
@@ -33,17 +32,11 @@ export async function claimCalls(claimant: Claimant, calls: Wanted[]): Promise<C
   }
 
   let open = calls.filter((call) => !found.has(call));
-  let claims =
-    open.length > 0
-      ? await ledger.claim(
-          open.map(({ key }) => key),
-          owner,
-          now,
-        )
-      : [];
   // Another round is needed only where an entry was replaced just as this worker set about replacing it.
   while (open.length > 0) {
-    const unusable = { failed: new Map<Wanted, string>(), outdated: new Map<Wanted, string>() };
+    const keys = open.map(({ key }) => key);
+    const claims = await ledger.claim(keys, owner, now);
+    const outdated = new Map<Wanted, string>();
     for (const [index, call] of open.entries()) {
       const claim = claims[index] as Claim;
       if (claim.state !== 'recorded') {
@@ -53,22 +46,10 @@ export async function claimCalls(claimant: Claimant, calls: Wanted[]): Promise<C
       const pending = reuseOf(decodeEntry(claim.entry), task, run, call);
       const reuse: Reuse = pending instanceof Promise ? await pending : pending;
       if (typeof reuse === 'object') found.set(call, { state: 'recorded', entry: reuse });
-      else unusable[reuse].set(call, claim.entry);
+      else outdated.set(call, claim.entry);
     }
 
-    const reclaim = ([{ key }, text]: [Wanted, string]): Promise<Claim> => ledger.reclaim(key, text, owner, now);
-    const reclaimed = await pMap(unusable.failed, reclaim, { concurrency: 32 });
-    const changed = await claimBeside(claimant, unusable.outdated, found);
-    const afresh =
-      changed.length > 0
-        ? await ledger.claim(
-            changed.map(({ key }) => key),
-            owner,
-            now,
-          )
-        : [];
-    open = [...unusable.failed.keys(), ...changed];
-    claims = [...reclaimed, ...afresh];
+    open = await claimBeside(claimant, outdated, found);
   }
   return calls.map((call) => found.get(call) as CallClaim);
 }

@@ -8,20 +8,19 @@ export interface Wish {
 }
 
 /**
- * What a run makes of an entry: the entry as the job's rules judge it, or a reason to send its request again.
- * - `failed`: it is a failure that is worth another try, and of no use to anyone meanwhile.
- * - `outdated`: it will not do for this run, but others may use it until it is replaced.
+ * What a run makes of an entry: the entry as the job's rules judge it, or `outdated` if its request is to be sent again.
+ * Other runs may use an outdated entry until it is replaced, even one that is a failure.
  */
-export type Reuse = Entry | 'failed' | 'outdated';
+export type Reuse = Entry | 'outdated';
 
 /** It returns a promise only where a reply has to be read anew. */
 export function reuseOf(entry: Entry, task: Task, run: string, wish: Wish): Reuse | Promise<Reuse> {
   const { retryFailure = false, refreshedAt } = wish;
-  if (entry.unbilled) return isWorthRetrying(entry, run, retryFailure) ? 'failed' : entry;
+  if (entry.unbilled) return isWorthRetrying(entry, run, retryFailure) ? 'outdated' : entry;
   if (predatesRefresh({ run: entry.run, at: entry.answeredAt }, run, refreshedAt)) return 'outdated';
 
   const review = task.review?.(entry) ?? 'stands';
-  if (review === 'stands') return isWorthRetrying(entry, run, retryFailure) ? 'failed' : entry;
+  if (review === 'stands') return isWorthRetrying(entry, run, retryFailure) ? 'outdated' : entry;
   return Promise.resolve(review).then((found) => {
     // A run that asked again for what it has recorded itself might never end.
     if (found === 'ask_again') return entry.run === run ? entry : 'outdated';

@@ -1,3 +1,4 @@
+import { setImmediate } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { resolveJob } from '../../src/job/resolve.ts';
 import { finish } from '../../src/steps/finish/finish.ts';
@@ -123,4 +124,30 @@ test.each([
   expect(project.requests).toEqual([]);
 
   expect(await as(before, (context) => runSteps(context, { ...request, id: 'two' }))).toMatchObject({ ok: 4 });
+});
+
+test('a run that is cancelled while its plan is being written is not reported as finished', async () => {
+  const project = await projectWithRows();
+  const request = { id: 'one', inputs: [project.path('in.csv')], out: project.path('out'), work: project.path('work') };
+
+  const summary = await withLocalContext(resolveJob(project.model({})), { state: project.path('state') }, (context) => {
+    const { objects } = context;
+    // The split step runs just after `finish` has looked for the list of sources, and holds up any other read.
+    let hasSplit: Promise<unknown> | undefined;
+    const get = async (uri: string) => {
+      const isFirst = hasSplit === undefined && uri.endsWith('sources.json');
+      if (!isFirst) {
+        await setImmediate();
+        await hasSplit;
+        return objects.get(uri);
+      }
+      const found = objects.get(uri);
+      hasSplit = found.then(() => split(context, request));
+      await hasSplit;
+      return found;
+    };
+    const overtaken = new Proxy(objects, { get: (_, name) => (name === 'get' ? get : objects[name].bind(objects)) });
+    return finish({ ...context, objects: overtaken, signal: AbortSignal.abort() }, request);
+  });
+  expect(summary.status).toBe('interrupted');
 });
