@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import pMap from 'p-map';
+import { withBareIntegers } from '../job/exact-integers.ts';
 import type { RowError } from '../table/row-result.ts';
 import { rowError } from '../tasks/outcomes.ts';
 import type { Request } from '../tasks/request.ts';
@@ -59,7 +60,7 @@ export class BatchBuilder {
     const { run, maxRows, allowance, sendsControl } = this.options;
     const { lookup } = await task.route();
     const encode = (key: string, request: Request): Line => {
-      const text = api.line(rowIdOf(this.name, key), task.codec.encode([request.content], lookup));
+      const text = withBareIntegers(api.line(rowIdOf(this.name, key), task.codec.encode([request.content], lookup)));
       const bareUsd = pricing.worstCase(request.size);
       return { text, bytes: Buffer.byteLength(text) + 1, bareUsd, worstUsd: allowance.reservation(bareUsd) };
     };

@@ -4,6 +4,8 @@ import { isStandardSchema, type Job } from '../job/job.ts';
 import { variablesIn } from '../job/template.ts';
 import { parseDocument, type Versioned } from '../stores/documents.ts';
 import type { Secrets } from '../stores/secrets.ts';
+import { tokenUrlOf } from '../tasks/auth/client-credentials.ts';
+import { credentialsOf } from '../tasks/credentials.ts';
 import { ModelTask } from '../tasks/model/model-task.ts';
 import type { Task } from '../tasks/task.ts';
 import { type Context, withTask } from '../worker/context.ts';
@@ -61,7 +63,7 @@ export async function withJobOf<T>(
     // What there is to warn of in that job was said when it ran.
     return await withTask({ ...earlier, warn: () => undefined }, async (earlierTask) => {
       const batches = await reopenBatches(earlier, earlierTask);
-      await checkAccess(batches, record, task);
+      await checkAccess(batches, record, context.job, task);
       return action(batches, !lacksSchema);
     });
   } catch (error) {
@@ -87,13 +89,22 @@ function withPromptVariablesOptional(secrets: Secrets, { system, prompt, embed, 
 
 /** Short hashes, salted with the batch's name: enough to notice a change, and too little to give a value away. */
 async function hashAccess({ job, task, secrets }: BatchContext, name: string): Promise<Omit<JobMarks, 'jobKey'>> {
-  const { bases } = await task.route();
-  const key = (await secrets.get(job.apiKeyEnv ?? task.target.provider.keyVariable))?.trim();
-  return { addressHash: digest(`${name} ${bases[0]}`, 8), keyHash: key ? digest(`${name} ${key}`, 8) : undefined };
+  const { bases, lookup } = await task.route();
+  const apiKey = job.auth ? undefined : await secrets.get(job.apiKeyEnv ?? task.target.provider.keyVariable);
+  const credentials = credentialsOf(job);
+  const others = variablesIn([job.auth, job.headers]).filter((variable) => credentials.has(variable));
+  const key = [apiKey?.trim() ?? '', ...others.map(lookup)].join('\n');
+  const address = job.auth ? `${bases[0]} ${tokenUrlOf(job.auth, lookup)}` : bases[0];
+  return { addressHash: digest(`${name} ${address}`, 8), keyHash: key ? digest(`${name} ${key}`, 8) : undefined };
 }
 
 /** The stored job reads today's variables. They must not send it to another server, or a new key to an old server. */
-async function checkAccess(batches: BatchContext, record: BatchRecord, currentTask: Task): Promise<void> {
+async function checkAccess(
+  batches: BatchContext,
+  record: BatchRecord,
+  currentJob: Job,
+  currentTask: Task,
+): Promise<void> {
   const { job, task } = batches;
   const [baseUrl] = task.target.baseUrls;
   const { addressHash, keyHash } = await hashAccess(batches, record.name);
@@ -101,7 +112,9 @@ async function checkAccess(batches: BatchContext, record: BatchRecord, currentTa
     throw new BatchApiError('refused', `A variable in its address, ${baseUrl}, has another value now.`);
   }
   const isStillUsed = currentTask instanceof ModelTask && currentTask.target.baseUrls.includes(baseUrl);
-  if (job.baseUrl !== undefined && !isStillUsed && keyHash !== undefined && keyHash !== record.keyHash) {
-    throw new BatchApiError('refused', `The key has changed since, and the new one is not sent to ${baseUrl}.`);
+  const oldTokenUrl = job.auth?.tokenUrl === currentJob.auth?.tokenUrl ? undefined : job.auth?.tokenUrl;
+  const oldServer = job.baseUrl !== undefined && !isStillUsed ? baseUrl : oldTokenUrl;
+  if (oldServer !== undefined && keyHash !== undefined && keyHash !== record.keyHash) {
+    throw new BatchApiError('refused', `The key has changed since, and the new one is not sent to ${oldServer}.`);
   }
 }

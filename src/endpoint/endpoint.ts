@@ -78,6 +78,7 @@ export function openEndpoint(host: EndpointHost, job: Job, task: Task): Endpoint
       backlog,
       hasControl: task.controlRequest !== undefined,
       acceptsErrors: job.maxErrorRate === 1,
+      hasManyHosts: task.hasManyHosts,
       hasPeers: workers > 1,
     }),
     async send(calls, size, onSend) {

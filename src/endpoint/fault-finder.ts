@@ -22,6 +22,7 @@ export interface FaultFinderOptions {
   backlog: Backlog;
   hasControl: boolean;
   acceptsErrors: boolean;
+  hasManyHosts?: boolean;
   /** Other workers may be getting answers. */
   hasPeers: boolean;
 }
@@ -124,6 +125,7 @@ export class FaultFinder {
       moreToCome,
       control: !hasControl ? 'impossible' : this.#failedControl() ? 'failed' : 'unsent',
       acceptsErrors,
+      hasManyHosts: this.#options.hasManyHosts,
       holdsUpNewRows: amongAnswers && backlog.isHeldUp,
     };
   }

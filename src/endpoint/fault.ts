@@ -34,6 +34,8 @@ export interface Evidence {
   control: 'impossible' | 'unsent' | 'failed';
   /** The job has `maxErrorRate: 1`. */
   acceptsErrors: boolean;
+  /** Rows give their own links, to many hosts. */
+  hasManyHosts?: boolean;
   /** The row seems to have failed in an earlier run too, and rows that may be new cannot be sent until it is settled. */
   holdsUpNewRows?: boolean;
 }
@@ -60,5 +62,5 @@ export function whoseFault(evidence: Evidence): Fault {
   if (latestAnswer === 'after_first_failure' && othersFailing === 'none') return 'row';
   if (failure === 'unexplained' && hasAnsweredRun) return 'row';
   if ((failure === 'unexplained' || failure === 'missing') && evidence.holdsUpNewRows) return 'row';
-  return acceptsErrors && latestAnswer !== 'none' ? 'row' : 'run';
+  return (acceptsErrors || evidence.hasManyHosts) && latestAnswer !== 'none' ? 'row' : 'run';
 }

@@ -17,6 +17,11 @@ export function splitFilter(placeholder: string): { name: string; filter?: Filte
   return { name: placeholder.slice(0, bar).trim(), filter: word as Filter };
 }
 
+/** Whether an `http.url` is one `{{column | url}}` and nothing else. */
+export function isLink(url: string): boolean {
+  return /^\s*\{\{[^{}\n]+\|\s*url\s*\}\}\s*$/.test(url);
+}
+
 export function misplacedFilter(placeholder: string, filter: Filter): InvalidInputError {
   return new InvalidInputError(
     `{{${placeholder}}}: "| ${filter}" works only ${PLACES[filter]}. Remove it to insert the cell as text.`,

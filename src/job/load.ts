@@ -1,7 +1,8 @@
 import { readFileSync, statSync } from 'node:fs';
 import { dirname, parse, resolve } from 'node:path';
-import { type Document, isMap, isNode, isScalar, LineCounter, parseDocument } from 'yaml';
+import { type Document, isMap, isNode, isPair, isScalar, LineCounter, parseDocument, visit } from 'yaml';
 import { codeOf, InvalidInputError, messageOf } from '../errors.ts';
+import { exactInteger } from './exact-integers.ts';
 import type { Job, JobDefinition } from './job.ts';
 import { resolveJob } from './resolve.ts';
 import { decodeText } from './text.ts';
@@ -36,6 +37,18 @@ export function readJobFile(path: string, overrides: Partial<JobDefinition> = {}
     throw new InvalidInputError(`${path}: a job file holds keys and values, such as "model: openai/gpt-4o-mini".`);
   }
 
+  const bare = unquotedPlaceholder(document, text);
+  if (bare) {
+    const { name, offset } = bare;
+    const typed = name.includes('|')
+      ? ''
+      : ` to send text, or "{{${name} | json}}" to send a number, a list or another JSON value`;
+    throw new InvalidInputError(
+      `${place(offset)}: without quotes, YAML reads {{${name}}} as a mapping. Write "{{${name}}}"${typed}.`,
+    );
+  }
+  keepIntegersExact(document);
+
   // `$schema` only tells an editor where to find completions.
   const { $schema: _, ...definition } = valuesOf(document, path);
   return resolveJob(
@@ -64,6 +77,40 @@ function readText(path: string): string {
     const cause = codeOf(error) === 'ENOENT' ? 'there is no such file' : messageOf(error);
     throw new InvalidInputError(`${path}: cannot read the job file: ${cause}.`);
   }
+}
+
+/** Only `http.body` takes any value. Everywhere else the job's schema refuses a mapping in place of text. */
+function unquotedPlaceholder(document: Document, text: string): { name: string; offset: number } | undefined {
+  const body = document.getIn(['http', 'body'], true);
+  let found: { name: string; offset: number } | undefined;
+  visit(isNode(body) ? body : null, {
+    Map(_, { range, items }) {
+      const key = items[0]?.key;
+      if (!range || !isMap(key) || !key.range) return undefined;
+      found = { name: text.slice(key.range[0] + 1, key.range[1] - 1).trim(), offset: range[0] };
+      return visit.BREAK;
+    },
+  });
+  return found;
+}
+
+/** Keeps every digit of the integers that are sent, which YAML's reader has rounded to a double. */
+function keepIntegersExact(document: Document): void {
+  visit(document, {
+    Scalar(role, node, ancestors) {
+      const { value, source = '' } = node;
+      if (typeof value !== 'number' || Number.isSafeInteger(value) || !/^([-+]?\d+|0x[\da-f]+)$/i.test(source)) return;
+      const path = ancestors
+        .filter(isPair)
+        .map(({ key }) => String(key))
+        .join('.');
+      const exact = exactInteger(BigInt(source));
+      if (typeof exact === 'number' || !/^(http|params|headers)\./.test(`${path}.`)) return;
+      // A module gets its long integers as strings, in its params as in its rows.
+      const isInJson = role !== 'key' && /^(http\.body|params)\./.test(`${path}.`) && !document.has('module');
+      node.value = isInJson ? exact : exact.$integer;
+    },
+  });
 }
 
 function valuesOf(document: Document, path: string): Record<string, unknown> {

@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { codeOf, InvalidInputError, messageOf } from '../errors.ts';
+import { withExactIntegers } from './exact-integers.ts';
 import { isStandardSchema, type Job, type JsonSchema } from './job.ts';
 import { type Problem, shapeProblems } from './problems.ts';
 import { ruleProblems } from './rules.ts';
@@ -51,6 +52,8 @@ export function resolveJob(definition: unknown, origin: Origin = inCode()): Job 
     limits: file.limits ?? {},
     retry: { attempts: file.retry?.attempts ?? 5, timeoutSeconds: file.retry?.timeoutSeconds ?? 600 },
     input: file.input ?? {},
+    ...(file.http && { http: withExactIntegers(file.http) }),
+    ...(file.model && file.params && { params: withExactIntegers(file.params) }),
     module: file.module && resolve(origin.folder, file.module),
     schema: standardSchema ?? (typeof file.schema === 'string' ? readSchemaFile(file.schema) : file.schema),
     budget: typeof file.budget === 'number' ? { usd: file.budget } : file.budget,

@@ -1,3 +1,4 @@
+import { isLink } from './filters.ts';
 import type { Problem } from './problems.ts';
 import type { JobFile } from './schema.ts';
 
@@ -9,6 +10,7 @@ const ONLY_FOR: Partial<Record<keyof JobFile, Kind[]>> = {
   model: ['prompt', 'embed'],
   baseUrl: ['prompt', 'embed'],
   apiKeyEnv: ['prompt', 'embed'],
+  auth: ['prompt', 'embed', 'http'],
   price: ['prompt', 'embed'],
   budget: ['prompt', 'embed'],
   system: ['prompt'],
@@ -47,5 +49,27 @@ export function ruleProblems(job: JobFile): Problem[] {
   if (kind === 'prompt' && job.price && job.price.output === undefined) {
     refuse('price', 'price needs output as well as input, in US dollars per million tokens.');
   }
-  return problems;
+  return [...problems, ...accessProblems(job, callsModel)];
+}
+
+/** The rules on where a job's requests go, and on how they are let in. */
+function accessProblems({ http, auth, headers, apiKeyEnv }: JobFile, callsModel: boolean): Problem[] {
+  const hasLinks = http !== undefined && isLink(http.url);
+  const setsAuthorization = Object.keys(http?.headers ?? headers ?? {}).some((name) => /^authorization$/i.test(name));
+  const rules: [isBroken: unknown, path: string, message: string][] = [
+    [headers && !callsModel, 'headers', 'headers is for prompt and embed jobs. An http job has http.headers.'],
+    [auth && apiKeyEnv, 'apiKeyEnv', 'the job has both auth and apiKeyEnv. Keep one. A second key goes in headers.'],
+    [auth && setsAuthorization, 'auth', 'auth sets the authorization header, and so does the job. Keep one.'],
+    [
+      hasLinks && !http.hosts,
+      'http.url',
+      '"| url" needs http.hosts: the hosts that a row may name, such as [example.com].',
+    ],
+    [
+      http?.hosts && !hasLinks,
+      'http.hosts',
+      'http.hosts is for a url that is one "{{column | url}}" and nothing else.',
+    ],
+  ];
+  return rules.flatMap(([isBroken, path, message]) => (isBroken ? { path: path.split('.'), message } : []));
 }

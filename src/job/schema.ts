@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { parseHost } from '../net/hosts.ts';
 
 const text = z.string().min(1);
 const positive = z.number().positive();
@@ -9,15 +10,32 @@ const httpUrl = text.refine(
   'must be a URL that starts with http:// or https://',
 );
 
+const headers = z.record(z.string(), z.union([z.string(), z.number(), z.boolean()]));
+const host = text.refine(parseHost, 'must be a host, such as example.com, "*.example.org" or "127.0.0.1:8080"');
+
 const http = z.strictObject({
   method: text
     .regex(/^[A-Za-z-]+$/, 'must be an HTTP method, such as GET')
     .optional()
     .describe('Default: GET, or POST with a body.'),
-  url: text.describe('May hold {{column}} after the host, and ${NAME} anywhere.'),
-  headers: z.record(z.string(), z.union([z.string(), z.number(), z.boolean()])).optional(),
-  body: z.unknown().optional().describe('Sent as JSON; its strings may hold {{column}} and ${NAME}.'),
+  url: text.describe('May hold {{column}} after the host, and ${NAME} anywhere. Or one {{column | url}}.'),
+  hosts: z.array(host).min(1).optional().describe('The hosts that {{column | url}} may lead to.'),
+  headers: headers.optional(),
+  body: z
+    .unknown()
+    .optional()
+    .describe('Sent as JSON; its strings may hold {{column}} and ${NAME}, or be one {{column | json}}.'),
   idempotent: z.boolean().optional().describe('Allows a POST or PATCH that may have arrived to be sent again.'),
+});
+
+const auth = z.strictObject({
+  tokenUrl: text.describe("The OAuth2 server's token endpoint."),
+  clientId: text,
+  clientSecret: text
+    .regex(/^\$\{[A-Za-z_]\w*\}$/, 'must name a variable, such as "${CLIENT_SECRET}", and not the secret itself')
+    .describe('A ${NAME}.'),
+  scope: text.optional(),
+  audience: text.optional().describe('For servers that want one, such as Auth0.'),
 });
 
 const limits = z.strictObject({
@@ -61,6 +79,8 @@ export const jobSchema = z.strictObject({
     .regex(/^[A-Za-z_]\w*$/, 'must be the name of a variable, such as OPENAI_API_KEY, and not the key itself')
     .optional()
     .describe("The variable that holds the API key. Default: the provider's usual one."),
+  auth: auth.optional().describe("Fetches and renews a bearer token, with OAuth2's client credentials."),
+  headers: headers.optional().describe('Sent with every request to the model, as a gateway may need.'),
   secrets: z
     .array(text.regex(/^[A-Za-z_]\w*$/, 'must be the name of a variable, such as GATEWAY_PIN, and not its value'))
     .optional()

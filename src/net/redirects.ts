@@ -33,7 +33,7 @@ export const likeBrowser: Policy = (request, status, target) => {
 
 /** Follows the redirects that the policy allows. One that it does not allow is returned as the response. */
 export async function follow(
-  transport: Transport,
+  transport: Pick<Transport, 'send'>,
   first: HttpRequest,
   bounds: Bounds,
   policy: Policy,
@@ -41,7 +41,10 @@ export async function follow(
   for (let request = first, redirects = 0; ; redirects++) {
     const sent = await transport.send(request, bounds);
     const isIndirect = request.origin !== first.origin || request.method !== first.method;
-    if ('failure' in sent) return isIndirect && sent.failure !== 'oversized' ? { ...sent, failure: 'dropped' } : sent;
+    if ('failure' in sent) {
+      const mayPass = sent.failure !== 'oversized' && sent.failure !== 'forbidden';
+      return isIndirect && mayPass ? { ...sent, failure: 'dropped' } : sent;
+    }
     const response = isIndirect ? { ...sent, isIndirect } : sent;
     if (response.status < 300 || response.status > 308 || redirects === MAX_REDIRECTS) return response;
     const location = header(response.headers, 'location');

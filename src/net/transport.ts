@@ -1,8 +1,10 @@
+import { isIP } from 'node:net';
 import type { Dispatcher } from 'undici';
 // The package's index also loads fetch, WebSocket, caches and mocks, which takes three times as long.
 import Pool from 'undici/lib/dispatcher/pool.js';
 import type { Clock } from '../clock.ts';
 import { codeOf, InvalidInputError, messageOf } from '../errors.ts';
+import { lookupWith, NOT_PUBLIC, publicAddressesOf, type Resolver, systemResolver } from './addresses.ts';
 import type { ResponseHeaders } from './headers.ts';
 import { socketAllowance } from './sockets.ts';
 
@@ -20,9 +22,9 @@ export interface HttpResponse {
   body: Buffer;
 }
 
-/** A request that got no whole response. Only `unreachable` and `untrusted` ones are known not to have arrived. */
+/** A request that got no whole response. Only `unreachable`, `untrusted` and `forbidden` ones never arrived. */
 export interface NoResponse {
-  failure: 'unreachable' | 'untrusted' | 'timeout' | 'dropped' | 'oversized';
+  failure: 'unreachable' | 'untrusted' | 'forbidden' | 'timeout' | 'dropped' | 'oversized';
   message: string;
 }
 
@@ -31,16 +33,22 @@ export interface Bounds {
   deadline: number;
   maxBytes: number;
   signal: AbortSignal;
+  /** The request is `forbidden` if its host has a private, loopback or link-local address. */
+  publicOnly?: boolean;
 }
 
 export interface Network {
   clock: Clock;
   /** Carries every request in place of sockets, so that a test can play a provider in virtual time. */
   dispatcher?: Dispatcher;
+  /** Looks up host names in place of the system. */
+  resolve?: Resolver;
 }
 
 /** The deadline replaces undici's own timeouts, which a response that trickles in never reaches. */
 const POOL_OPTIONS = { headersTimeout: 0, bodyTimeout: 0 };
+/** Rows may name any number of hosts, whose idle connections would use up the process's sockets. */
+const BRIEF_KEEP_ALIVE = { keepAliveTimeout: 1000, keepAliveMaxTimeout: 1000 };
 const PROXY_VARIABLES = ['https_proxy', 'HTTPS_PROXY', 'http_proxy', 'HTTP_PROXY'];
 const CERTIFICATE_ERROR = /CERT|UNABLE_TO_VERIFY|ERR_SSL_WRONG_VERSION/;
 
@@ -49,25 +57,29 @@ export class Transport {
   private readonly pools = new Map<string, Dispatcher>();
   /** One listener per signal: adding and removing one for each call costs more than sending it. */
   private readonly inFlight = new WeakMap<AbortSignal, Set<Exchange>>();
-  private readonly clock: Clock;
+  private readonly network: Network;
   private readonly connections: number;
   private readonly proxy: Dispatcher | undefined;
+  /** Carries the requests that are `publicOnly`. */
+  private guarded: Promise<Dispatcher> | undefined;
 
   /** Left alone, a pool opens up to twice as many sockets as there are calls, so the `origins` each get a share. */
-  static async open({ clock, dispatcher }: Network, origins = 1): Promise<Transport> {
+  static async open(network: Network, origins = 1): Promise<Transport> {
     const connections = Math.max(1, Math.floor(socketAllowance() / origins));
     const hasProxy = PROXY_VARIABLES.some((name) => process.env[name]);
-    return new Transport(clock, connections, dispatcher ?? (hasProxy ? await openProxy(connections) : undefined));
+    const proxy = network.dispatcher ?? (hasProxy ? await openProxy({ ...POOL_OPTIONS, connections }) : undefined);
+    return new Transport(network, connections, proxy);
   }
 
-  private constructor(clock: Clock, connections: number, proxy: Dispatcher | undefined) {
-    this.clock = clock;
+  private constructor(network: Network, connections: number, proxy: Dispatcher | undefined) {
+    this.network = network;
     this.connections = connections;
     this.proxy = proxy;
   }
 
   /** Never rejects, and follows no redirect. */
-  send(request: HttpRequest, { deadline, maxBytes, signal }: Bounds): Promise<HttpResponse | NoResponse> {
+  send(request: HttpRequest, { deadline, maxBytes, signal, publicOnly }: Bounds): Promise<HttpResponse | NoResponse> {
+    const { clock } = this.network;
     return new Promise((resolve) => {
       const siblings = this.inFlightUnder(signal);
       const exchange = new Exchange(maxBytes, (result) => {
@@ -75,11 +87,13 @@ export class Transport {
         siblings.delete(exchange);
         resolve(result);
       });
-      const cancelTimer = this.clock.after(deadline - this.clock.now(), () =>
+      const cancelTimer = clock.after(deadline - clock.now(), () =>
         exchange.giveUp('timeout', 'no whole reply came within retry.timeoutSeconds'),
       );
       siblings.add(exchange);
       if (signal.aborted) exchange.cancel();
+      else if (publicOnly)
+        this.dispatchIfPublic(request, exchange).catch((error) => exchange.onResponseError(null, error));
       else this.dispatcherFor(request.origin).dispatch(request as Dispatcher.DispatchOptions, exchange);
     });
   }
@@ -88,14 +102,36 @@ export class Transport {
   dispatcherFor(origin: string): Dispatcher {
     let dispatcher = this.proxy ?? this.pools.get(origin);
     if (!dispatcher) {
-      dispatcher = new Pool(origin, { ...POOL_OPTIONS, connections: this.connections });
+      const { resolve } = this.network;
+      const connect = resolve && { lookup: lookupWith(resolve) };
+      dispatcher = new Pool(origin, { ...POOL_OPTIONS, connections: this.connections, connect });
       this.pools.set(origin, dispatcher);
     }
     return dispatcher;
   }
 
   async close(): Promise<void> {
-    await Promise.all([this.proxy, ...this.pools.values()].map((dispatcher) => dispatcher?.destroy()));
+    await Promise.all(
+      [this.proxy, await this.guarded, ...this.pools.values()].map((dispatcher) => dispatcher?.destroy()),
+    );
+  }
+
+  /** The addresses are judged as the connection is made, so a name cannot pass with one and then connect to another. */
+  private async dispatchIfPublic(request: HttpRequest, exchange: Exchange): Promise<void> {
+    const { resolve = systemResolver, dispatcher } = this.network;
+    const resolvePublic: Resolver = (hostname) => publicAddressesOf(hostname, resolve);
+    // A connection looks up neither a bare address nor a name that it leaves to a proxy.
+    const { hostname } = new URL(request.origin);
+    if (this.proxy || hostname.startsWith('[') || isIP(hostname)) await resolvePublic(hostname);
+
+    const options = {
+      ...POOL_OPTIONS,
+      ...BRIEF_KEEP_ALIVE,
+      connections: this.connections,
+      connect: { lookup: lookupWith(resolvePublic) },
+    };
+    this.guarded ??= this.proxy ? openProxy(options) : import('undici').then(({ Agent }) => new Agent(options));
+    (dispatcher ?? (await this.guarded)).dispatch(request as Dispatcher.DispatchOptions, exchange);
   }
 
   private inFlightUnder(signal: AbortSignal): Set<Exchange> {
@@ -110,7 +146,7 @@ export class Transport {
   }
 }
 
-async function openProxy(connections: number): Promise<Dispatcher> {
+async function openProxy(options: Pool.Options): Promise<Dispatcher> {
   const { EnvHttpProxyAgent } = await import('undici');
   const proxyUrl = (name: string): string => {
     const url = process.env[name] || process.env[name.toUpperCase()] || '';
@@ -120,7 +156,7 @@ async function openProxy(connections: number): Promise<Dispatcher> {
     throw new InvalidInputError(`${name.toUpperCase()} is not a URL. Write it like http://proxy.example.com:3128.`);
   };
   const [httpProxy, httpsProxy] = [proxyUrl('http_proxy'), proxyUrl('https_proxy')];
-  return new EnvHttpProxyAgent({ ...POOL_OPTIONS, connections, httpProxy, httpsProxy, proxyTunnel: false });
+  return new EnvHttpProxyAgent({ ...options, httpProxy, httpsProxy, proxyTunnel: false });
 }
 
 /** Collects one response. */
@@ -171,7 +207,7 @@ class Exchange implements Dispatcher.DispatchHandler {
 
   onResponseError(_: unknown, error: Error): void {
     const code = codeOf(error) ?? '';
-    const unsent = CERTIFICATE_ERROR.test(code) ? 'untrusted' : 'unreachable';
+    const unsent = code === NOT_PUBLIC ? 'forbidden' : CERTIFICATE_ERROR.test(code) ? 'untrusted' : 'unreachable';
     this.end({ failure: this.controller ? 'dropped' : unsent, message: messageOf(error).trim() || code });
   }
 

@@ -10,12 +10,21 @@ const CREDENTIAL_HEADER =
  * scrubbed from answers. `keyVariable` holds a model's API key.
  */
 export function credentialsOf(job: Job, keyVariable?: string): Set<string> {
-  const headers = Object.entries(job.http?.headers ?? {}).filter(([name]) => isCredentialHeader(name));
+  const headers = Object.entries(job.http?.headers ?? job.headers ?? {}).filter(([name]) => isCredentialHeader(name));
   return new Set([
     ...(job.secrets ?? []),
     ...(keyVariable ? [keyVariable] : []),
-    ...variablesIn(headers),
-    ...variablesIn([job.baseUrl, job.system, job.prompt, job.embed, job.params, job.http]).filter(isNamedAsCredential),
+    ...variablesIn([headers, job.auth?.clientSecret]),
+    ...variablesIn([
+      job.baseUrl,
+      job.system,
+      job.prompt,
+      job.embed,
+      job.params,
+      job.http,
+      job.headers,
+      job.auth,
+    ]).filter(isNamedAsCredential),
   ]);
 }
 

@@ -27,6 +27,7 @@ export function transient(status: number, message: string, raw: string, retryAft
 
 export function unanswered({ failure, message }: NoResponse, origin: string): Outcome {
   if (failure === 'oversized') return { ...failed('oversized_reply', message), billed: true };
+  if (failure === 'forbidden') return failed('bad_row', message);
   if (failure !== 'untrusted') return { outcome: 'transient', cause: failure, message: `${origin}: ${message}` };
   const remedy = 'If it has a private certificate authority, name its PEM file in NODE_EXTRA_CA_CERTS.';
   return fatal('bad_endpoint', `No secure connection to ${origin}: ${message}. ${remedy}`);

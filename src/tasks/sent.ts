@@ -1,5 +1,6 @@
 import type { Job } from '../job/job.ts';
 import { variablesIn } from '../job/template.ts';
+import { isCredentialHeader } from './credentials.ts';
 
 /**
  * All that a job sends besides its rows' cells and its credentials, and so all that decides an answer.
@@ -19,14 +20,32 @@ export interface Sent {
 /** The wire dialect and the mode stay out of `settings`, so that mending an adapter or batching buys nothing again. */
 export function whatIsSent(job: Job, settings: object, values: Sent['variables']): Sent {
   const { prompt, system, embed, http } = job;
-  const request = http && { method: http.method, url: http.url, headers: http.headers, body: http.body };
+  const request = http && {
+    method: http.method,
+    url: http.url,
+    headers: http.headers,
+    body: http.body,
+    hosts: http.hosts,
+  };
+  const all = { ...settings, ...accessOf(job) };
   const templates = { prompt, system, embed, request };
-  const names = variablesIn([settings, templates]).filter((name) => Object.hasOwn(values, name));
+  const names = variablesIn([all, templates]).filter((name) => Object.hasOwn(values, name));
   return {
-    settings,
+    settings: all,
     templates,
     variables: Object.fromEntries(names.map((name) => [name, values[name] as string])),
     fieldOrder: prompt === undefined ? [] : fieldOrderIn(settings),
+  };
+}
+
+/** Who is asking may change the answer. A job without `auth` and `headers` gets nothing here, and keeps its keys. */
+function accessOf({ auth, headers = {} }: Job): object {
+  const plain = Object.entries(headers).filter(([name]) => !isCredentialHeader(name));
+  return {
+    ...(auth && { auth: { ...auth, clientSecret: undefined } }),
+    ...(plain.length > 0 && {
+      headers: Object.fromEntries(plain.map(([name, value]) => [name.toLowerCase(), String(value)])),
+    }),
   };
 }
 

@@ -14,6 +14,8 @@ export interface Task<Content = unknown> {
   readonly sent: Sent;
   /** Its requests change something, and must not be sent twice. Such a task takes one request in a call. */
   readonly writes?: boolean;
+  /** Its rows go to many hosts, so that one row's failure says little about the run. */
+  readonly hasManyHosts?: boolean;
   readonly resultType: ValueType;
   /** The name under which jobs share a quota unless they choose one: endpoint and model. */
   readonly quotaName: string;

@@ -10,6 +10,7 @@ const TEXT = { type: 'string' };
 const PROMPT = { model: 'openai/gpt-4o-mini', prompt: '${TONE} {{text}}', schema: schemaOf('a', 'b') };
 const EMBED = { model: 'openai/text-embedding-3-small', embed: '{{text}}' };
 const HTTP = { http: { url: '${API}/notes', headers: { 'x-tone': '${TONE}' }, body: { a: '{{text}}', b: 1 } } };
+const AUTH = { tokenUrl: '${API}/token', clientId: 'first', clientSecret: '${OTHER_KEY}', scope: 'read' };
 const withHttp = (keys) => ({ http: { ...HTTP.http, ...keys } });
 
 /** For each job key, the jobs to try it on, each with a new value. */
@@ -22,6 +23,24 @@ const CHANGES = {
   ],
   baseUrl: [[PROMPT, (url) => `${url}/v2`]],
   apiKeyEnv: [[PROMPT, 'OTHER_KEY']],
+  auth: [
+    { tokenUrl: '${API}/token?tenant=2' },
+    { clientId: 'other' },
+    { scope: 'write' },
+    { audience: '${TONE}' },
+    { clientSecret: '${OPENAI_API_KEY}' },
+  ].flatMap((keys) =>
+    [PROMPT, HTTP].map((job) => [
+      { ...job, auth: AUTH },
+      { ...AUTH, ...keys },
+    ]),
+  ),
+  headers: [
+    [PROMPT, { 'x-team': 'data' }],
+    [EMBED, { 'x-tone': '${TONE}' }],
+    [{ ...PROMPT, headers: { 'x-team': 'data' } }, { 'X-Team': 'data' }],
+    [PROMPT, { 'x-api-key': '${OTHER_KEY}' }],
+  ],
   secrets: [[PROMPT, ['OTHER_KEY']]],
   prompt: [[PROMPT, 'Now: {{text}}']],
   system: [[PROMPT, 'Be brief.']],
@@ -71,9 +90,11 @@ async function observe({ url, requests }, keys, changed = {}) {
   const { task, render, ask } = await taskFor(job, { variables });
   await ask({ text: 'hello' });
   const { headers, ...request } = requests.at(-1);
+  const forToken = job.auth && requests.at(-2);
+  const client = forToken && atob(forToken.headers.authorization.slice('Basic '.length)).split(':')[0];
   const { authorization: _bearer, 'x-api-key': _key, ...plain } = headers;
   return {
-    wire: JSON.stringify([request, plain]),
+    wire: JSON.stringify([request, plain, forToken?.url, forToken?.body, client]),
     key: keyMaker(task.sent)(render({ text: 'hello' }).request),
     version: promptVersionOf(resolveJob(job), task.sent),
   };
@@ -84,7 +105,9 @@ test('every job key is tried', () => {
 });
 
 test.each(Object.entries(CHANGES))('%s changes the key whenever it changes what is sent', async (name, changes) => {
-  const server = await serve(() => completion('{}'));
+  const server = await serve(({ url }) =>
+    url.startsWith('/token') ? { body: { access_token: 'token' } } : completion('{}'),
+  );
   for (const [job, value] of changes) {
     const before = await observe(server, job);
     const after = await observe(server, { ...job, [name]: typeof value === 'function' ? value(server.url) : value });
@@ -94,9 +117,12 @@ test.each(Object.entries(CHANGES))('%s changes the key whenever it changes what 
   }
 });
 
-test.each([PROMPT, HTTP])('so does a variable, while a credential changes nothing', async (job) => {
-  const server = await serve(() => completion('{}'));
-  const [before, after] = [await observe(server, job), await observe(server, job, { TONE: 'cold' })];
-  for (const part of ['wire', 'key', 'version']) expect(after[part]).not.toBe(before[part]);
-  expect(await observe(server, job, { OPENAI_API_KEY: 'sk-rotated-key' })).toEqual(before);
-});
+test.each([PROMPT, HTTP, { ...EMBED, headers: { 'x-tone': '${TONE}' } }])(
+  'so does a variable, while a credential changes nothing',
+  async (job) => {
+    const server = await serve(() => completion('{}'));
+    const [before, after] = [await observe(server, job), await observe(server, job, { TONE: 'cold' })];
+    for (const part of ['wire', 'key', 'version']) expect(after[part]).not.toBe(before[part]);
+    expect(await observe(server, job, { OPENAI_API_KEY: 'sk-rotated-key' })).toEqual(before);
+  },
+);

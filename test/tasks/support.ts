@@ -32,10 +32,15 @@ export function secretsOf(values = {}) {
 /** A job's task, with `ask(...rows)` to render rows and send them in one call. */
 export async function taskFor(
   definition,
-  { variables = {}, secrets = secretsOf(variables), clock = systemClock } = {},
+  { variables = {}, secrets = secretsOf(variables), clock = systemClock, resolve } = {},
 ) {
   const warnings = [];
-  const task = await createTask(resolveJob(definition), { secrets, clock, warn: (message) => warnings.push(message) });
+  const task = await createTask(resolveJob(definition), {
+    secrets,
+    clock,
+    resolve,
+    warn: (message) => warnings.push(message),
+  });
   onTestFinished(() => task.close());
   const controller = new AbortController();
   const render = (row) => task.bind(Object.keys(row), 'rows.csv').render(row);

@@ -49,7 +49,7 @@ interface ApiRequest {
 /** Changes the job's base URL and headers, in place, into those that the Batch API wants. */
 export type Readdress = (base: URL, headers: Record<string, string>) => void;
 
-/** HTTP for a Batch API, with the task's key, signature and proxy. It follows no redirect and retries nothing. */
+/** HTTP for a Batch API, with the task's key or token, signature and proxy. It follows no redirect and retries nothing. */
 export class BatchClient {
   constructor(
     private readonly task: ModelTask,
@@ -93,14 +93,19 @@ export class BatchClient {
     return { body, headers: response.headers };
   }
 
-  private async send(call: ApiRequest): Promise<Dispatcher.ResponseData> {
+  private async send(call: ApiRequest, mayRenewToken = true): Promise<Dispatcher.ResponseData> {
     const { task, clock } = this;
     const { method, body, deadline } = call;
+    const signal =
+      deadline === undefined ? undefined : AbortSignal.timeout(Math.max(0, Math.ceil(deadline - clock.now())));
     const route = await task.route();
+    const token = await task.tokens?.current(signal ?? new AbortController().signal);
+    if (typeof token === 'object') throw new BatchApiError(token.mayPass ? 'passing' : 'refused', token.problem);
     const url = new URL(route.bases[0] as URL);
     // Without this header a server may compress a result file, which is read as it streams in.
     let headers: Record<string, string> = { ...route.headers, 'accept-encoding': 'identity', ...call.headers };
     this.readdress?.(url, headers);
+    if (token) headers.authorization = `Bearer ${token}`;
     url.pathname = url.pathname.replace(/\/$/, '') + call.path;
     for (const [name, value] of Object.entries(call.query ?? {})) if (value) url.searchParams.set(name, value);
 
@@ -126,9 +131,9 @@ export class BatchClient {
         // undici's wait for the headers starts with the first byte that it sends, not the last.
         headersTimeout: IDLE_TIMEOUT_MS + sendingMs(bytesOf(body)),
         bodyTimeout: IDLE_TIMEOUT_MS,
-        signal:
-          deadline === undefined ? undefined : AbortSignal.timeout(Math.max(0, Math.ceil(deadline - clock.now()))),
+        signal,
       });
+      if (token && response.statusCode < 300) task.tokens?.accepted(token);
       if (response.statusCode < 300) return response;
       raw = await response.body.text();
     } catch (error) {
@@ -139,7 +144,8 @@ export class BatchClient {
     const rejection = { status, headers: response.headers, body: parseJson(raw), raw };
     const outcome = classify(rejection, route.asked, clock.now());
     const isKeyRefused = outcome.outcome === 'fatal' && outcome.reason === 'auth';
-    if (isKeyRefused && (await task.variables.hasRotated(route.lookup))) return this.send(call);
+    if (isKeyRefused && (await task.variables.hasRotated(route.lookup))) return this.send(call, mayRenewToken);
+    if (isKeyRefused && token && task.tokens?.renewAfterRefusal(token) && mayRenewToken) return this.send(call, false);
 
     const said = `${method} ${url.pathname} answered HTTP ${status}: ${errorIn(rejection.body).message ?? raw}`;
     const errorOf = (kind: BatchApiError['kind'], message = said): BatchApiError =>

@@ -1,10 +1,12 @@
 import { digest } from '../../hash.ts';
 import type { Job } from '../../job/job.ts';
-import { bindTemplates, expand, variablesIn } from '../../job/template.ts';
+import { expand, variablesIn } from '../../job/template.ts';
 import { bodyText } from '../../net/body.ts';
 import type { ResponseHeaders } from '../../net/headers.ts';
 import { follow, likeBrowser } from '../../net/redirects.ts';
-import { Transport } from '../../net/transport.ts';
+import { type Bounds, Transport } from '../../net/transport.ts';
+import { TOKEN_REMEDY, withToken } from '../auth/bearer.ts';
+import { clientCredentials, tokenUrlOf } from '../auth/client-credentials.ts';
 import { credentialsOf } from '../credentials.ts';
 import { ratesIn } from '../headers.ts';
 import { unanswered } from '../outcomes.ts';
@@ -16,6 +18,7 @@ import { unreadable } from '../unreadable.ts';
 import { Variables } from '../variables.ts';
 import { failure, neverTwice } from './classify.ts';
 import { type HttpRowRequest, HttpTemplate } from './http-template.ts';
+import { asOneHostsFailure, linksOf } from './links.ts';
 import { hasNextPage, NEXT_PAGE_WARNING } from './next-page.ts';
 import { success } from './success.ts';
 
@@ -31,18 +34,21 @@ export async function httpTask(
   environment: TaskEnvironment,
 ): Promise<Task<HttpRowRequest>> {
   const { clock, secrets, warn } = environment;
-  const template = new HttpTemplate(http);
+  const links = linksOf(job);
+  const template = new HttpTemplate(http, links);
   const schema = job.schema && (await import('../../schema/compile.ts')).compileSchema(job.schema, warn);
   const transport = await Transport.open(environment);
   const names = variablesIn(http);
   const variables = await Variables.open(secrets, {
-    named: names,
+    named: variablesIn([http, job.auth]),
     credentials: credentialsOf(job),
     listed: job.secrets,
   });
+  const tokens = job.auth && clientCredentials(job.auth, { transport, variables, clock }, secrets.place);
   const partsOf = ({ body = '' }: HttpRowRequest): Part[] => [textPart(expand(body, variables.atStart))];
   const mayRepeat = http.idempotent ?? REPEATABLE_METHODS.includes(template.method);
-  const keyRemedy = names.length > 0 ? `Check ${names.join(' and ')} ${secrets.place}.` : 'Send a key in http.headers.';
+  const check = names.length > 0 ? `Check ${names.join(' and ')} ${secrets.place}.` : 'Send a key in http.headers.';
+  const keyRemedy = tokens ? TOKEN_REMEDY : check;
 
   const read = (
     reply: Omit<Received, 'headers'> & { headers?: ResponseHeaders },
@@ -67,25 +73,40 @@ export async function httpTask(
     read: (reply) => read(reply, jobHeaders),
   });
 
-  const send = async (call: Call<HttpRowRequest>, deadline: number, signal: AbortSignal): Promise<Reply> => {
+  const send = async (call: Call<HttpRowRequest>, bounds: Bounds, token: Record<string, string>): Promise<Reply> => {
     const lookup = await variables.current();
     const wire = template.toWire(call.request.content, lookup);
-    wire.headers = { 'user-agent': 'rowcall', 'idempotency-key': idempotencyKey(call), ...wire.headers };
-    const response = await follow(transport, wire, { deadline, signal, maxBytes: MAX_REPLY_BYTES }, likeBrowser);
-    if ('failure' in response) return unanswered(response, template.origin);
+    wire.headers = { 'user-agent': 'rowcall', 'idempotency-key': idempotencyKey(call), ...wire.headers, ...token };
+    const response = await (links?.follow(transport, wire, bounds) ?? follow(transport, wire, bounds, likeBrowser));
+    if ('failure' in response) {
+      const outcome = unanswered(response, links ? wire.origin : template.origin);
+      // The host that redirected a write may have acted on it.
+      const mayBeDone = !mayRepeat && 'wasRedirected' in response && outcome.outcome === 'failed';
+      return mayBeDone ? { ...outcome, billed: true } : outcome;
+    }
     const { status, headers, isIndirect } = response;
     const reply = { status, headers, isIndirect, ...bodyText(response, MAX_REPLY_BYTES) };
     const outcome = await read(reply, wire.headers);
     if (outcome.outcome === 'fatal' && outcome.reason === 'auth' && (await variables.hasRotated(lookup))) {
-      return send(call, deadline, signal);
+      return send(call, bounds, token);
     }
     if (status < 300 && hasNextPage(headers, reply.text)) warn(NEXT_PAGE_WARNING);
     return { ...(await referee.settle(reply, outcome)), rates: ratesIn(headers) };
   };
 
+  const attempt = async (call: Call<HttpRowRequest>, signal: AbortSignal, token = {}): Promise<Reply> => {
+    const deadline = clock.now() + job.retry.timeoutSeconds * 1000;
+    const reply = await send(call, { deadline, signal, maxBytes: MAX_REPLY_BYTES }, token);
+    // A rule that says to retry is the job's word that the request was not acted on.
+    if (reply.isRuled) return reply;
+    const safe = variables.scrubbed(mayRepeat ? reply : neverTwice(reply, template.method));
+    return links?.haveManyHosts ? asOneHostsFailure(safe) : safe;
+  };
+
   return {
     sent: whatIsSent(job, { kind: 'http', method: template.method, schema: schema?.json ?? null }, variables.settings),
     writes: !mayRepeat,
+    hasManyHosts: links?.haveManyHosts,
     resultType,
     quotaName: template.origin,
     tokenRule: 'used',
@@ -93,23 +114,23 @@ export async function httpTask(
     group: { maxRequests: 1, maxTextBytes: Infinity },
     concurrency: { initial: INITIAL_CONCURRENCY },
     bind(columns, sourceName) {
-      const reader = bindTemplates(template.templates, columns, sourceName, warn);
+      const reader = template.bind(columns, sourceName, warn);
       return {
         columns: reader.columns,
         render(row) {
-          const values = reader.read(row);
-          if (!values) return { skip: true };
-          const rendered = template.render(values);
-          return 'error' in rendered ? rendered : { request: new Request(rendered.request, partsOf) };
+          const rendered = reader.render(row);
+          return 'request' in rendered ? { request: new Request(rendered.request, partsOf) } : rendered;
         },
       };
     },
-    check: async () => template.check(await variables.current()),
-    async call(calls, signal) {
-      const reply = await send(calls[0] as Call<HttpRowRequest>, clock.now() + job.retry.timeoutSeconds * 1000, signal);
-      // A rule that says to retry is the job's word that the request was not acted on.
-      if (reply.isRuled) return reply;
-      return variables.scrubbed(mayRepeat ? reply : neverTwice(reply, template.method));
+    async check() {
+      const lookup = await variables.current();
+      template.check(lookup);
+      if (job.auth) tokenUrlOf(job.auth, lookup);
+    },
+    call(calls, signal) {
+      const call = calls[0] as Call<HttpRowRequest>;
+      return tokens ? withToken(tokens, signal, (token) => attempt(call, signal, token)) : attempt(call, signal);
     },
     review: (recorded) => referee.review(recorded),
     close: () => transport.close(),

@@ -1,11 +1,16 @@
 import { InvalidInputError } from '../../errors.ts';
+import { isLink } from '../../job/filters.ts';
 import type { Job } from '../../job/job.ts';
 import {
+  allowFilter,
+  bindTemplates,
   expand,
   type Filled,
   fill,
   isPlaceholder,
+  type Placeholder,
   parseTemplate,
+  type Reference,
   type Template,
   unexpanded,
   type Values,
@@ -13,11 +18,14 @@ import {
 import { pathOf } from '../../net/redirects.ts';
 import type { HttpRequest } from '../../net/transport.ts';
 import type { RowError } from '../../table/row-result.ts';
+import type { Row } from '../../table/value-type.ts';
+import { asBytes, BREAKS_HEADER, expandHeaders, parseHeaders } from '../job-headers.ts';
 import { rowError } from '../outcomes.ts';
 import type { Lookup } from '../variables.ts';
+import { type Body, bodyOf, inUrl, jsonOf } from './body.ts';
+import type { Links } from './links.ts';
 
 type Http = NonNullable<Job['http']>;
-type Encoder = (value: string) => string;
 
 /** One row's request, with `${NAME}` unexpanded. */
 export interface HttpRowRequest {
@@ -26,59 +34,84 @@ export interface HttpRowRequest {
   body?: Filled;
 }
 
-const HEADER_NAME = /^[!#$%&'*+.^_`|~\w-]+$/;
-const TRANSPORT_HEADERS = ['content-length', 'transfer-encoding', 'connection', 'keep-alive', 'upgrade', 'expect'];
-/** Any control character but a tab. */
-const BREAKS_HEADER = /[^\t\x20-\x7e\x80-\uffff]/;
+type Rendering = { request: HttpRowRequest } | { skip: true } | { error: RowError };
 
-const inJsonString: Encoder = (value) => JSON.stringify(value).slice(1, -1);
-/** The round trip replaces half a surrogate pair, which `encodeURIComponent` throws on. */
-const inUrl: Encoder = (value) => encodeURIComponent(Buffer.from(value).toString());
-
-/** A job's `http` section. Wherever a row's value is put, it stays text. */
+/** A job's `http` section. Wherever a row's value is put, it stays text, unless a filter says otherwise. */
 export class HttpTemplate {
   readonly method: string;
-  /** Scheme and host, with `${NAME}` unexpanded. */
+  /** Scheme and host, with `${NAME}` unexpanded. Where rows give the whole URL, the hosts that they may name. */
   readonly origin: string;
-  readonly templates: Template[];
-  readonly headers: Map<string, Template>;
+  private readonly templates: Template[];
+  private readonly headers: Map<string, Template>;
   private readonly url: Template;
+  private readonly links: Links | undefined;
   private readonly body: Body | undefined;
   /** How many of the path's segments are empty or dots, whatever the row. */
   private readonly ownOddSegments: number;
 
-  constructor({ method, url, headers = {}, body }: Http) {
+  constructor({ method, url, headers = {}, body, hosts }: Http, links?: Links) {
     this.method = method?.toUpperCase() ?? (body === undefined ? 'GET' : 'POST');
     if (this.method === 'CONNECT') throw new InvalidInputError('http.method: CONNECT opens a tunnel and has no reply.');
-    this.url = parseTemplate(url.trim());
-    this.origin = originOf(this.url);
+    this.url = urlOf(url.trim());
+    this.links = links;
+    this.origin = hosts?.join(' ') ?? originOf(this.url);
     this.ownOddSegments = oddSegments(fill(this.url, new Map(), () => 'x'));
-    this.headers = new Map(Object.entries(headers).map(([name, value]) => headerOf(name, String(value))));
+    this.headers = parseHeaders(headers, 'http.headers');
     const contentType = this.headers.get('content-type');
     this.body = body === undefined ? undefined : bodyOf(body, contentType && unexpanded(fill(contentType, new Map())));
     if (this.body && !contentType) this.headers.set('content-type', ['application/json']);
     this.templates = [this.url, ...this.headers.values(), this.body?.template ?? []];
   }
 
-  render(values: Values): { request: HttpRowRequest } | { error: RowError } {
-    const url = fill(this.url, values, inUrl);
-    if (oddSegments(url) > this.ownOddSegments) {
-      return {
-        error: rowError(
-          'bad_row',
-          'a value in the URL\'s path is empty, "." or "..", which would name another resource',
-        ),
-      };
-    }
+  /** Matches the placeholders to a source's columns, or throws `InvalidInputError`. */
+  bind(
+    columns: string[],
+    sourceName: string,
+    warn: (message: string) => void,
+  ): { columns: string[]; render(row: Row): Rendering } {
+    const reader = bindTemplates(this.templates, columns, sourceName, warn);
+    const typed = reader.filtered.filter(({ filter }) => filter === 'json');
+    return {
+      columns: reader.columns,
+      render: (row) => {
+        const values = reader.read(row);
+        if (!values) return { skip: true };
+        for (const { placeholder, cellIn } of typed) {
+          const json = jsonOf(cellIn(row));
+          if (json === undefined) return badRow(`{{${placeholder}}}: the cell is not JSON. Text needs no "| json"`);
+          values.set(placeholder, json);
+        }
+        return this.render(values, reader.filtered);
+      },
+    };
+  }
+
+  private render(values: Values, filtered: Reference[]): Rendering {
+    const hasFilter = (part: Placeholder): boolean =>
+      filtered.some(({ placeholder }) => placeholder === part.placeholder);
+    const address = this.links?.check(unexpanded(fill(this.url, values))) ?? this.fillUrl(values, hasFilter);
+    if ('problem' in address) return badRow(address.problem);
+    const { url } = address;
     const headers = [...this.headers].map(([name, template]) => [name, fill(template, values)] as const);
     const broken = headers.find(([, value]) => BREAKS_HEADER.test(unexpanded(value)));
-    if (broken) {
-      return {
-        error: rowError('bad_row', `a value in the header ${broken[0]} holds a line break or a control character`),
-      };
-    }
-    const body = this.body && { body: fill(this.body.template, values, this.body.encode) };
-    return { request: { url, headers: Object.fromEntries(headers), ...body } };
+    if (broken) return badRow(`a value in the header ${broken[0]} holds a line break or a control character`);
+
+    const request = { url, headers: Object.fromEntries(headers) };
+    if (!this.body) return { request };
+    const { template, encode, isJson } = this.body;
+    const body = fill(template, values, (value, part) => {
+      if (!isJson || !part.allowed) return encode(value);
+      return hasFilter(part) ? value : JSON.stringify(value);
+    });
+    return { request: { ...request, body } };
+  }
+
+  private fillUrl(values: Values, hasFilter: (part: Placeholder) => boolean): { url: Filled } | { problem: string } {
+    const encode = (value: string, part: Placeholder): string => (hasFilter(part) ? inPath(value) : inUrl(value));
+    // A path may end in a slash, as a folder's does.
+    const judged = fill(this.url, values, (value, part) => encode(value, part).replace(/\/$/, ''));
+    if (oddSegments(judged) <= this.ownOddSegments) return { url: fill(this.url, values, encode) };
+    return { problem: 'a value in the URL\'s path is empty, "." or "..", which would name another resource' };
   }
 
   /** Throws `InvalidInputError` if the variables' values cannot make a request. */
@@ -87,27 +120,24 @@ export class HttpTemplate {
       fill(this.url, new Map(), () => 'x'),
       lookup,
     );
-    if (!/^https?:\/\/[^/]/i.test(url) || !URL.canParse(url) || new URL(url).username) {
+    const isAddress = /^https?:\/\/[^/]/i.test(url) && URL.canParse(url) && !new URL(url).username;
+    if (!isAddress && !this.links) {
       throw new InvalidInputError(
         `http.url: ${this.origin} does not expand to an http:// or https:// address without a user name.`,
       );
     }
-    for (const [name, template] of this.headers) {
-      if (BREAKS_HEADER.test(expand(fill(template, new Map()), lookup))) {
-        throw new InvalidInputError(`http.headers.${name} holds a line break or a control character once expanded.`);
-      }
-    }
+    expandHeaders(this.headers, lookup, 'http.headers');
   }
 
   toWire({ url, headers, body }: HttpRowRequest, lookup: Lookup): HttpRequest {
     const target = new URL(this.expandUrl(url, lookup));
-    // A header is bytes. Text beyond ASCII is sent as UTF-8.
-    const asBytes = (value: Filled): string => Buffer.from(expand(value, lookup)).toString('latin1');
     return {
       origin: target.origin,
       path: pathOf(target),
       method: this.method,
-      headers: Object.fromEntries(Object.entries(headers).map(([name, value]) => [name, asBytes(value)])),
+      headers: Object.fromEntries(
+        Object.entries(headers).map(([name, value]) => [name, asBytes(expand(value, lookup))]),
+      ),
       body: body === undefined ? undefined : expand(body, (name) => this.body?.encode(lookup(name)) ?? ''),
     };
   }
@@ -122,6 +152,22 @@ export class HttpTemplate {
   }
 }
 
+function badRow(message: string): { error: RowError } {
+  return { error: rowError('bad_row', message) };
+}
+
+function urlOf(text: string): Template {
+  const url = parseTemplate(text);
+  if (isLink(text)) return allowFilter(url, 'url');
+  const query = url.findIndex((part) => typeof part === 'string' && /[?#]/.test(part));
+  const end = query < 0 ? url.length : query;
+  return [...allowFilter(url.slice(0, end), 'path'), ...url.slice(end)];
+}
+
+function inPath(value: string): string {
+  return value.split('/').map(inUrl).join('/');
+}
+
 function originOf(url: Template): string {
   const firstValue = url.findIndex(isPlaceholder);
   const fixed = unexpanded(fill(firstValue < 0 ? url : url.slice(0, firstValue), new Map()));
@@ -129,7 +175,7 @@ function originOf(url: Template): string {
   const hasHost = origin !== undefined && !origin.endsWith('//');
   if (firstValue >= 0 && (fixed === '' || (origin && !(hasHost && (end === '/' || end === '?'))))) {
     throw new InvalidInputError(
-      'http.url: a row must not choose the host. Put a / after the host, before any {{column}}.',
+      'http.url: a row must not choose the host. Put a / after the host, before any {{column}}. For a column of links, write url: "{{column | url}}" and list http.hosts.',
     );
   }
   if (!hasHost || !(origin.includes('${') || URL.canParse(origin))) {
@@ -146,74 +192,4 @@ function originOf(url: Template): string {
 function oddSegments(url: Filled): number {
   const [path = ''] = unexpanded(url).split(/[?#]/);
   return path.split(/[/\\]/).filter((segment) => /^(\.|%2e){0,2}$/i.test(segment)).length;
-}
-
-function headerOf(given: string, value: string): [string, Template] {
-  const name = given.toLowerCase();
-  const template = parseTemplate(value.trim());
-  const refuse = (cause: string): never => {
-    throw new InvalidInputError(`http.headers: "${given}" ${cause}.`);
-  };
-  if (!HEADER_NAME.test(name)) refuse('is not a valid header name');
-  if (TRANSPORT_HEADERS.includes(name)) refuse('is set by rowcall. Remove it');
-  if (name === 'host' && template.some(isPlaceholder)) refuse('would let a row choose the host');
-  return [name, template];
-}
-
-/** The whole body as one text, with the escaping that a value needs inside it. */
-interface Body {
-  template: Template;
-  encode: Encoder;
-}
-
-function bodyOf(body: unknown, contentType = 'application/json'): Body {
-  const isText = typeof body === 'string';
-  if (/json/i.test(contentType))
-    return { template: jsonTemplate(isText ? writtenAsJson(body) : body), encode: inJsonString };
-  if (/x-www-form-urlencoded/i.test(contentType)) {
-    return { template: isText ? parseTemplate(body) : formTemplate(Object(body)), encode: inUrl };
-  }
-  if (isText && /^text\/plain/i.test(contentType)) return { template: parseTemplate(body), encode: String };
-  throw new InvalidInputError(
-    `http.body: ${contentType} cannot be templated. Send JSON, a form, or text as text/plain.`,
-  );
-}
-
-/** A body that is pasted from an API's documentation is JSON in a string. */
-function writtenAsJson(body: string): unknown {
-  if (!/^\s*(\[|\{(?!\{))/.test(body)) return body;
-  try {
-    return JSON.parse(body);
-  } catch {
-    throw new InvalidInputError(
-      'http.body is not valid JSON. Each {{column}} goes between quotes, and is sent as a string.',
-    );
-  }
-}
-
-function jsonTemplate(value: unknown): Template {
-  if (typeof value === 'string') return ['"', ...encodeLiterals(value, inJsonString), '"'];
-  if (typeof value !== 'object' || value === null) return [JSON.stringify(value ?? null)];
-  if (Array.isArray(value)) return ['[', ...joined(value.map(jsonTemplate), ','), ']'];
-  const members = Object.entries(value).map(([key, member]) => [`${JSON.stringify(key)}:`, ...jsonTemplate(member)]);
-  return ['{', ...joined(members, ','), '}'];
-}
-
-function formTemplate(fields: object): Template {
-  const pairs = Object.entries(fields).flatMap(([name, values]) =>
-    [values].flat().map((value) => {
-      if (typeof value === 'object')
-        throw new InvalidInputError(`http.body.${name}: a form's field is text or a number.`);
-      return [`${inUrl(name)}=`, ...encodeLiterals(String(value), inUrl)];
-    }),
-  );
-  return joined(pairs, '&');
-}
-
-function encodeLiterals(text: string, encode: Encoder): Template {
-  return parseTemplate(text).map((part) => (typeof part === 'string' ? encode(part) : part));
-}
-
-function joined(templates: Template[], separator: string): Template {
-  return templates.flatMap((template, index) => (index > 0 ? [separator, ...template] : template));
 }

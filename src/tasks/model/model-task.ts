@@ -1,11 +1,16 @@
 import { InvalidInputError, messageOf } from '../../errors.ts';
+import { withBareIntegers } from '../../job/exact-integers.ts';
 import type { Job } from '../../job/job.ts';
 import { bindTemplates, variablesIn } from '../../job/template.ts';
 import { bodyText } from '../../net/body.ts';
 import { follow, withinOrigin } from '../../net/redirects.ts';
 import { type Bounds, type HttpRequest, Transport } from '../../net/transport.ts';
+import { TOKEN_REMEDY, withToken } from '../auth/bearer.ts';
+import { clientCredentials, tokenUrlOf } from '../auth/client-credentials.ts';
+import type { TokenSource } from '../auth/token-source.ts';
 import { credentialsOf } from '../credentials.ts';
 import { ratesIn } from '../headers.ts';
+import { expandHeaders, parseHeaders } from '../job-headers.ts';
 import { fatal, unanswered } from '../outcomes.ts';
 import { Referee } from '../replies/referee.ts';
 import { type Sent, whatIsSent } from '../sent.ts';
@@ -48,6 +53,8 @@ export class ModelTask implements Task {
   readonly codec: Codec;
   readonly variables: Variables;
   readonly transport: Transport;
+  /** Gives the bearer tokens that stand in for a key, where the job has `auth`. */
+  readonly tokens: TokenSource | undefined;
   readonly referee: Referee;
 
   private readonly job: Job;
@@ -102,6 +109,9 @@ export class ModelTask implements Task {
     this.transport = transport;
     this.referee = referee;
     this.variables = variables;
+    this.tokens =
+      job.auth &&
+      clientCredentials(job.auth, { transport, variables, clock: environment.clock }, environment.secrets.place);
 
     // Replicas answer alike, so only the first is part of the keys.
     this.sent = whatIsSent(
@@ -177,13 +187,24 @@ export class ModelTask implements Task {
     return this.variables.scrubbed(await readReply(this.codec, safe, count, asked, this.environment.clock.now()));
   }
 
+  private ask(requests: unknown[], replica: number, bounds: Bounds): Promise<Reply> {
+    const send = (token = {}): Promise<Reply> => this.send(requests, replica, bounds, token);
+    return this.tokens ? withToken(this.tokens, bounds.signal, send) : send();
+  }
+
   /** Asks one server. A request is sent again only if it was refused, and the key or the format has since changed. */
-  private async ask(requests: unknown[], replica: number, bounds: Bounds): Promise<Reply> {
+  private async send(
+    requests: unknown[],
+    replica: number,
+    bounds: Bounds,
+    token: Record<string, string>,
+  ): Promise<Reply> {
     const { lookup, bases, headers, hasKey } = await this.route();
     const { origin, pathname, search } = bases[replica] as URL;
     const sent = this.codec.encode(requests, lookup);
     const path = (pathname === '/' ? '' : pathname) + this.codec.path + search;
-    const request: HttpRequest = { origin, path, method: 'POST', headers, body: JSON.stringify(sent) };
+    const body = withBareIntegers(JSON.stringify(sent));
+    const request: HttpRequest = { origin, path, method: 'POST', headers: { ...headers, ...token }, body };
     if (!hasKey && this.target.provider.sign) {
       try {
         request.headers = await this.target.provider.sign(request);
@@ -204,14 +225,17 @@ export class ModelTask implements Task {
         outcome.outcome === 'fatal' && outcome.reason === 'auth'
           ? await this.variables.hasRotated(lookup)
           : mayBeAboutFormat(outcome) && this.codec.fallBack?.(sent, raw.text);
-      if (hasChanged) return this.ask(requests, replica, bounds);
+      if (hasChanged) return this.send(requests, replica, bounds, token);
     }
     return { ...(await this.referee.settle(raw, outcome, requests.length)), rates: ratesIn(response.headers) };
   }
 
   private routeFor(lookup: Lookup): Route {
     const { provider, model, baseUrls } = this.target;
-    const key = lookup(this.keyVariable);
+    const { auth, headers = {} } = this.job;
+    if (auth) tokenUrlOf(auth, lookup);
+    const own = expandHeaders(parseHeaders(headers, 'headers'), lookup, 'headers');
+    const key = this.tokens ? '' : lookup(this.keyVariable);
     const where = `${this.keyVariable} ${this.environment.secrets.place}`;
     if (/[^\x20-\x7e]/.test(key)) {
       throw new InvalidInputError(`${where} holds a line break or another character that no key has. Set it again.`);
@@ -224,6 +248,7 @@ export class ModelTask implements Task {
     const withoutKey = provider.sign
       ? 'Check that the AWS credentials are current, and allow bedrock:InvokeModel on the model.'
       : `No key was sent: set ${where}.`;
+    const keyRemedy = key ? `Check ${where}.` : withoutKey;
     return {
       lookup,
       bases,
@@ -231,12 +256,13 @@ export class ModelTask implements Task {
         'content-type': 'application/json',
         'user-agent': 'rowcall',
         ...provider.headers(key, this.job.params ?? {}),
+        ...own,
       },
-      hasKey: key !== '',
+      hasKey: key !== '' || this.tokens !== undefined || 'authorization' in own,
       asked: {
         model,
         settings: [...OWN_SETTINGS, ...(this.job.schema ? FORMAT_SETTINGS : []), ...Object.keys(this.job.params ?? {})],
-        keyRemedy: key ? `Check ${where}.` : withoutKey,
+        keyRemedy: this.tokens ? TOKEN_REMEDY : keyRemedy + (this.job.headers ? " Check the job's headers too." : ''),
       },
     };
   }
@@ -246,8 +272,8 @@ function openVariables(job: Job, { provider, baseUrls }: Target, { secrets }: Ta
   const name = job.apiKeyEnv ?? provider.keyVariable;
   const isRequired = job.apiKeyEnv !== undefined || !(job.baseUrl || provider.selfHosted || provider.sign);
   return Variables.open(secrets, {
-    named: variablesIn([baseUrls, job.system, job.prompt, job.embed, job.params]),
-    apiKey: { name, isRequired },
+    named: variablesIn([baseUrls, job.system, job.prompt, job.embed, job.params, job.headers, job.auth]),
+    apiKey: job.auth ? undefined : { name, isRequired },
     credentials: credentialsOf(job, name),
     listed: job.secrets,
   });
