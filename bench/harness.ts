@@ -99,6 +99,13 @@ export async function timedRun(args: string[], rows: number): ReturnType<typeof 
   return result;
 }
 
+/** Like `timedRun`, with the process's peak resident memory. */
+export async function measuredRun(args: string[], rows: number): Promise<{ seconds: number; megabytes: number }> {
+  const printPeak = "data:text/javascript,process.on('exit',()=>console.error('peak',process.resourceUsage().maxRSS))";
+  const { seconds, stderr } = await timedRun(['--import', printPeak, ...args], rows);
+  return { seconds, megabytes: (Number(/peak (\d+)/.exec(stderr)?.[1]) * 1024) / 1e6 };
+}
+
 export function median(values: number[]): number {
   return values.toSorted((a, b) => a - b)[Math.floor(values.length / 2)] ?? Number.NaN;
 }

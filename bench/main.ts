@@ -7,6 +7,7 @@ import { chaos } from './chaos.ts';
 import type { Figure } from './harness.ts';
 import { histories } from './histories.ts';
 import { splitting, sql } from './input.ts';
+import { largeReplies } from './memory.ts';
 import { largeFleet, learnedTokens, queueingServer, slowCalls } from './pace.ts';
 import { fleets, halving, oneProcess } from './quota.ts';
 import { replicas } from './replicas.ts';
@@ -18,6 +19,7 @@ type Benchmark = (withPeer: boolean) => AsyncGenerator<Figure>;
 const TABLES: Record<string, { page: string; lanes: Record<string, Benchmark>[] }> = {
   quota: { page: 'performance.md', lanes: [{ oneProcess, halving }, { fleets }] },
   pace: { page: 'performance.md', lanes: [{ slowCalls, queueingServer, largeFleet, learnedTokens }] },
+  memory: { page: 'performance.md', lanes: [{ largeReplies }] },
   speed: {
     page: 'performance.md',
     lanes: [{ thousandCalls, throughput, scaling, startUp, splitting, sql, replicas, awsCost }],

@@ -2,11 +2,8 @@ import { join } from 'node:path';
 import { formatCount } from '../src/format.ts';
 import type { JobDefinition } from '../src/job/job.ts';
 import type { SettingChanges } from '../src/simulator/provider/settings.ts';
-import { CLI, type Figure, jobFor, median, percent, prepareRun, timed, timedRun, withProvider } from './harness.ts';
+import { CLI, type Figure, jobFor, measuredRun, median, percent, prepareRun, timed, timedRun, withProvider } from './harness.ts';
 import { PEER, timePeer } from './peer.ts';
-
-const PRINT_PEAK_MEMORY =
-  "data:text/javascript,process.on('exit',()=>console.error('peak',process.resourceUsage().maxRSS))";
 
 function timeBareLoop(settings: SettingChanges, calls: number, connections: number): Promise<number> {
   return withProvider(settings, async ({ url }) => {
@@ -62,8 +59,8 @@ export async function* throughput(withPeer: boolean): AsyncGenerator<Figure> {
   yield {
     workload: '200,000 rows, no latency, CSV to Parquet',
     result: `${formatCount(ours)} rows/s, ${percent(ours / bare, 0)} of a bare loop's ${formatCount(bare)}`,
-    target: '≥ 50%',
-    met: ours / bare >= 0.5,
+    target: '≥ 65%',
+    met: ours / bare >= 0.65,
   };
   if (!withPeer) return;
   const peerRows = 20_000;
@@ -80,13 +77,7 @@ export async function* throughput(withPeer: boolean): AsyncGenerator<Figure> {
 
 export async function* scaling(): AsyncGenerator<Figure> {
   const measure = (rows: number): Promise<{ seconds: number; megabytes: number }> =>
-    withProvider({}, async (provider, folder) => {
-      const { seconds, stderr } = await timedRun(
-        ['--import', PRINT_PEAK_MEMORY, ...prepareRun(folder, jobFor(provider), rows)],
-        rows,
-      );
-      return { seconds, megabytes: (Number(/peak (\d+)/.exec(stderr)?.[1]) * 1024) / 1e6 };
-    });
+    withProvider({}, (provider, folder) => measuredRun(prepareRun(folder, jobFor(provider), rows), rows));
   const small = await measure(100_000);
   const large = await measure(1_000_000);
   const [time, memory] = [large.seconds / small.seconds, large.megabytes / small.megabytes];
