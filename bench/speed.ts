@@ -2,7 +2,18 @@ import { join } from 'node:path';
 import { formatCount } from '../src/format.ts';
 import type { JobDefinition } from '../src/job/job.ts';
 import type { SettingChanges } from '../src/simulator/provider/settings.ts';
-import { CLI, type Figure, jobFor, measuredRun, median, percent, prepareRun, timed, timedRun, withProvider } from './harness.ts';
+import {
+  CLI,
+  type Figure,
+  jobFor,
+  measuredRun,
+  median,
+  percent,
+  prepareRun,
+  timed,
+  timedRun,
+  withProvider,
+} from './harness.ts';
 import { PEER, timePeer } from './peer.ts';
 
 function timeBareLoop(settings: SettingChanges, calls: number, connections: number): Promise<number> {

@@ -9,6 +9,11 @@ const DEFAULT_MAX = { searching: 4096, withQuota: 10_000 };
 const SLOW_MS = 1000;
 /** The limit follows a quota by at most 1,000 calls a second, since each of them opens a connection. */
 const FOLLOW = { everyMs: 100, calls: 100 };
+/**
+ * Replies that arrive together are in memory together, several times over. The calls in flight may add up to this many
+ * bytes of results, and more where calls are slow, since their replies are then spread over time.
+ */
+const RESULT_BYTES = { least: 4 * 1024 ** 2, perSecond: 32 * 1024 ** 2 };
 /** A latency below this shows no harmful queue at the server. It is more likely spent in our own event loop. */
 const HARMLESS_LATENCY_MS = 250;
 /** Unless calls are slow, the limit is not halved to fewer than this. */
@@ -80,6 +85,8 @@ export class Concurrency {
   /** The median latency of the latest trial, and the lowest of any. */
   #median = { latest: 0, lowest: Infinity };
   #wasLowered = false;
+  /** A moving mean. */
+  #resultBytes = 0;
   #isFollowing = false;
   #isTimerSet = false;
 
@@ -93,7 +100,19 @@ export class Concurrency {
 
   get #max(): number {
     const { fixed, max, hasQuota } = this.#options;
-    return Math.min(fixed ?? max ?? DEFAULT_MAX[hasQuota() ? 'withQuota' : 'searching'], this.#sockets);
+    const most = Math.min(max ?? DEFAULT_MAX[hasQuota() ? 'withQuota' : 'searching'], this.#mostForMemory);
+    return Math.min(fixed ?? most, this.#sockets);
+  }
+
+  get #mostForMemory(): number {
+    const bytes = Math.max(RESULT_BYTES.least, (RESULT_BYTES.perSecond * this.#fastest) / 1000);
+    return Math.ceil(bytes / this.#resultBytes);
+  }
+
+  /** Counts the size of a row's result. Large ones lower the limit. */
+  noteResult(bytes: number): void {
+    this.#resultBytes += (bytes - this.#resultBytes) / 32;
+    if (!this.#fixed) this.#limit = Math.min(this.#limit, this.#mostForMemory);
   }
 
   get limit(): number {

@@ -1,10 +1,12 @@
 import { expect, test } from 'vitest';
 import { resolveJob } from '../../src/job/resolve.ts';
+import { Concurrency } from '../../src/quota/concurrency.ts';
 import { workersFor } from '../../src/quota/fleet.ts';
 import { logNormal, seededRandom } from '../../src/simulator/provider/random.ts';
 import { meteredFleet } from '../support/metered-fleet.ts';
 import { queueingLatency } from '../support/queueing-server.ts';
 import { texts, virtualFleet } from '../support/virtual-fleet.ts';
+import { virtualClock } from '../support/virtual-time.ts';
 
 test.each([
   [10, 0, 'limits'],
@@ -46,6 +48,18 @@ test.each([
   expect(fleet.provider.peakInFlight).toBeLessThanOrEqual(most);
   expect(Math.max(...fleet.calls.slice(-200).map(({ inFlight }) => inFlight))).toBeLessThanOrEqual(atEnd);
   expect((2000 * workMs) / 4 / endedAt).toBeGreaterThan(0.9);
+});
+
+test.each([
+  [100, 10, undefined, 256],
+  [2 ** 20, 10, undefined, 5],
+  [2 ** 20, 10_000, undefined, 256],
+  [2 ** 20, 10, 300, 300],
+])('results of %d bytes after %d ms (fixed: %s) leave %d in flight', (bytes, latency, fixed, limit) => {
+  const concurrency = new Concurrency({ clock: virtualClock(), fixed, hasQuota: () => false });
+  concurrency.observe(concurrency.sending(0, false), latency, latency);
+  for (let result = 0; result < 100; result++) concurrency.noteResult(bytes);
+  expect(concurrency.limit).toBe(limit);
 });
 
 test('a configured one is used from the start and caps all workers together', async () => {

@@ -4,6 +4,7 @@ import { type ObjectInfo, type ObjectStore, readRange } from '../../stores/objec
 import { joinUri } from '../../stores/uri.ts';
 import type { RowResult } from '../../table/row-result.ts';
 import type { ResultSpool } from '../../worker/answer-rows.ts';
+import type { Worker } from '../../worker/worker.ts';
 import type { ResultGroup } from '../read-results.ts';
 
 /** A result up to this size stays in memory, where its `meta` takes as much anyway. */
@@ -13,6 +14,12 @@ const BLOCK_BYTES = 4 * 1024 ** 2;
 
 /** A large result, or where it lies in a file. */
 type Kept = { bytes: number } & ({ result: RowResult } | { file: ObjectInfo; start: number; end: number });
+
+interface Unwritten {
+  position: number;
+  bytes: number;
+  result: RowResult;
+}
 
 /** A chunk's results by position, with stand-ins for those that the spool keeps. */
 type Results = (RowResult | undefined)[];
@@ -24,17 +31,17 @@ type Results = (RowResult | undefined)[];
 export class Spool implements ResultSpool {
   readonly #objects: ObjectStore;
   readonly #folder: string;
-  readonly #onFailure: (error: unknown) => void;
+  readonly #worker: Worker;
   readonly #kept = new Map<number, Kept>();
   readonly #files: string[] = [];
-  #unwritten: { position: number; bytes: number; result: RowResult }[] = [];
+  #unwritten: Unwritten[] = [];
   #unwrittenBytes = 0;
   #writing: Promise<void> | undefined;
 
-  constructor(objects: ObjectStore, folder: string, onFailure: (error: unknown) => void) {
+  constructor(objects: ObjectStore, folder: string, worker: Worker) {
     this.#objects = objects;
     this.#folder = folder;
-    this.#onFailure = onFailure;
+    this.#worker = worker;
   }
 
   get hasSpilled(): boolean {
@@ -44,11 +51,12 @@ export class Spool implements ResultSpool {
   /** Returns a small result as it is. For a large one it returns a stand-in that is enough to count the row. */
   keep(position: number, result: RowResult): RowResult {
     const bytes = sizeOf(result, result.meta);
+    if (result.calls > 0) this.#worker.endpoint.concurrency.noteResult(bytes);
     if (bytes <= SMALL_BYTES) return result;
     this.#kept.set(position, { bytes, result });
     this.#unwritten.push({ position, bytes, result });
     this.#unwrittenBytes += bytes;
-    if (this.#unwrittenBytes >= BLOCK_BYTES) this.#writing ??= this.#write().catch(this.#onFailure);
+    if (this.#unwrittenBytes >= BLOCK_BYTES) this.#writing ??= this.#write().catch(this.#worker.stop.fail);
     const { status, error, meta, calls } = result;
     return { status, value: null, error: error && { ...error, message: '', raw: null }, meta, calls };
   }
@@ -98,10 +106,18 @@ export class Spool implements ResultSpool {
     if (this.hasSpilled) await this.#objects.remove(this.#files);
   }
 
+  /** The earliest rows that fill one file. Encoding copies them twice, so a backlog is not taken all at once. */
+  #takeBlock(): Unwritten[] {
+    this.#unwritten.sort((a, b) => a.position - b.position);
+    let [count, bytes] = [0, 0];
+    while (bytes < BLOCK_BYTES) bytes += (this.#unwritten[count++] as Unwritten).bytes;
+    this.#unwrittenBytes -= bytes;
+    return this.#unwritten.splice(0, count);
+  }
+
   async #write(): Promise<void> {
     while (this.#unwrittenBytes >= BLOCK_BYTES) {
-      const block = this.#unwritten.sort((a, b) => a.position - b.position);
-      [this.#unwritten, this.#unwrittenBytes] = [[], 0];
+      const block = this.#takeBlock();
       const uri = joinUri(this.#folder, `${randomUUID()}.spool`);
       this.#files.push(uri);
       const encoded = block.map(({ result }) => serialize(result));

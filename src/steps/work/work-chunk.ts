@@ -35,7 +35,7 @@ interface SpooledJob extends ChunkJob {
 /** Answers a chunk's rows and writes its part. False when the worker stopped first; what it had is saved. */
 export async function workChunk(job: ChunkJob): Promise<boolean> {
   const { context, worker, request, pointer } = job;
-  const spool = new Spool(context.objects, versionFolder(request, pointer), worker.stop.fail);
+  const spool = new Spool(context.objects, versionFolder(request, pointer), worker);
   try {
     return await answerChunk({ ...job, spool });
   } catch (error) {

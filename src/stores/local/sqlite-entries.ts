@@ -2,6 +2,12 @@ import type { Sqlite } from './sqlite.ts';
 
 /** A larger backlog would make indexing cheaper, but every process that starts has to read its keys into memory. */
 const MAX_UNINDEXED = 40_000;
+/** Small entries travel together as one JSON text. That takes several copies of them all, so a larger one goes alone. */
+const LARGE_ENTRY = 8192;
+/** The entry, or its id if it is large. */
+const ENTRY_OR_ID = `iif(octet_length(entry) > ${LARGE_ENTRY}, entries.id, entry)`;
+
+type Found = [index: number, entryOrId: string | number | null][];
 
 /**
  * The ledger's entries on SQLite. Keys are random, so indexing each as it arrives would rewrite a page for every row.
@@ -23,28 +29,38 @@ export class SqliteEntries {
     this.#catchUp();
     if (this.#seenTo - this.#indexedTo >= MAX_UNINDEXED) this.#index();
     const entries = new Array<string | undefined>(keys.length).fill(undefined);
-    const indexed = this.#sqlite.json<[number, string | null][]>(
-      `SELECT json_group_array(json_array(wanted.key, entry))
+    const indexed = this.#sqlite.json<Found>(
+      `SELECT json_group_array(json_array(wanted.key, ${ENTRY_OR_ID}))
        FROM json_each(?) AS wanted CROSS JOIN latest ON latest.key = wanted.value
        CROSS JOIN entries ON entries.id = latest.id`,
       JSON.stringify(keys),
     );
     const ids = keys.map((key) => this.#unindexed.get(key) ?? 0);
     const newer = ids.some((id) => id > 0)
-      ? this.#sqlite.json<[number, string | null][]>(
-          `SELECT json_group_array(json_array(wanted.key, entry))
+      ? this.#sqlite.json<Found>(
+          `SELECT json_group_array(json_array(wanted.key, ${ENTRY_OR_ID}))
            FROM json_each(?) AS wanted CROSS JOIN entries ON entries.id = wanted.value`,
           JSON.stringify(ids),
         )
       : [];
-    for (const [index, entry] of [...indexed, ...newer]) entries[index] = entry ?? undefined;
+    for (const [index, entry] of [...indexed, ...newer])
+      entries[index] = typeof entry === 'number' ? this.#read(entry) : (entry ?? undefined);
     return entries;
   }
 
   /** A key's latest entry is the one that counts, and null withdraws the one before. */
   append(entries: Map<string, string | null>): void {
-    const members = [...entries].map(([key, entry]) => `${JSON.stringify(key)}:${JSON.stringify(entry)}`);
+    const members: string[] = [];
+    for (const [key, entry] of entries) {
+      if (entry !== null && entry.length > LARGE_ENTRY)
+        this.#sqlite.change('INSERT INTO entries (key, entry) VALUES (?, ?)', key, entry);
+      else members.push(`${JSON.stringify(key)}:${JSON.stringify(entry)}`);
+    }
     this.#sqlite.change('INSERT INTO entries (key, entry) SELECT key, value FROM json_each(?)', `{${members}}`);
+  }
+
+  #read(id: number): string | undefined {
+    return this.#sqlite.first<[string]>('SELECT entry FROM entries WHERE id = ?', id)?.[0];
   }
 
   #index(): void {
