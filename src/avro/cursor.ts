@@ -66,12 +66,12 @@ export class Cursor {
 
   expectItems(count: number): void {
     this.#itemsLeft -= count;
-    if (this.#itemsLeft < 0) throw new RangeError('it has fewer values than it says');
+    if (this.#itemsLeft < 0) throw new Error('it has fewer values than it says');
   }
 
   #advance(length: number): number {
     const start = this.offset;
-    if (length < 0 || start + length > this.#bytes.length) throw new RangeError('a value runs past the end');
+    if (length < 0 || start + length > this.#bytes.length) throw new Error('a value runs past the end');
     this.offset += length;
     return start;
   }

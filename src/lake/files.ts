@@ -28,11 +28,16 @@ export async function openStoredFile(source: ByteSource, format: DataFile['forma
 
 /** What to throw when decoding a file has failed: the store's own error, or else a refusal that `describe` words. */
 export function decodingError(error: unknown, describe: (reason: string) => string): unknown {
+  let reason = messageOf(error);
   for (let inner = error; inner instanceof Error; inner = inner.cause) {
     if (inner instanceof StoreFailure) return inner.cause;
+    // The engine's words for a read past the end, or for a missing field, tell a user nothing.
+    if (inner instanceof TypeError || inner instanceof RangeError) {
+      reason = reason.replace(inner.message, 'its contents do not fit together');
+    }
   }
   const isExplained = [InvalidInputError, EnvironmentError, ObjectChangedError].some((kind) => error instanceof kind);
-  return isExplained ? error : new InvalidInputError(describe(messageOf(error)), { cause: error });
+  return isExplained ? error : new InvalidInputError(describe(reason.replace(/\p{Cc}+/gu, ' ')), { cause: error });
 }
 
 export function damaged(uri: string, error: unknown): unknown {

@@ -75,3 +75,12 @@ export async function runIceberg(script, folder) {
   const python = await pythonWith('iceberg', [[...pins, 'cramjam', 'backports.zstd; python_version < "3.14"']]);
   return JSON.parse((await promisify(execFile)(python, ['-c', script], { cwd: folder })).stdout || 'null');
 }
+
+/** A number that is not negative, as Avro writes it. */
+export function avroLong(value) {
+  const bytes = [];
+  for (let rest = value * 2; rest > 0 || bytes.length === 0; rest = Math.floor(rest / 128)) {
+    bytes.push((rest % 128) + (rest >= 128 ? 128 : 0));
+  }
+  return Buffer.from(bytes);
+}
