@@ -1,4 +1,4 @@
-/** Items of a list of nulls take no bytes, so a block may claim a few more items than it has bytes. */
+/** A null takes no bytes, so a block may hold somewhat more items than bytes. Without a limit, a tiny one could hold billions. */
 const SPARE_ITEMS = 4096;
 
 /** Reads Avro's primitive values from some bytes. No length is believed before it is checked against what is left. */
@@ -9,7 +9,7 @@ export class Cursor {
 
   constructor(bytes: Uint8Array) {
     this.#bytes = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
-    this.#itemsLeft = bytes.length + SPARE_ITEMS;
+    this.#itemsLeft = 2 * bytes.length + SPARE_ITEMS;
   }
 
   get isDone(): boolean {

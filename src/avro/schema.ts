@@ -6,6 +6,8 @@ import type { Cursor } from './cursor.ts';
 const MAX_DEPTH = 100;
 /** A named type counts each time that it is used, since a few lines of them can stand for billions of fields. */
 const MAX_FIELDS = 100_000;
+/** Fields count toward a block's limit on items too, but for less: a row may have many that are always null. */
+const FIELDS_PER_ITEM = 64;
 
 type Schema = string | Schema[] | Definition;
 
@@ -118,6 +120,7 @@ function struct(children: Decoder['children']): Decoder {
     type: { kind: 'struct', fields: children.map(({ name, type }) => ({ name, type })) },
     children,
     read(cursor) {
+      cursor.expectItems(children.length / FIELDS_PER_ITEM);
       const record: Record<string, unknown> = {};
       for (const { name, read } of children) setOwn(record, name, read(cursor));
       return record;

@@ -1,5 +1,5 @@
-import { InvalidInputError, messageOf } from '../errors.ts';
-import { damaged, isDevious, plainUri } from '../lake/files.ts';
+import { InvalidInputError } from '../errors.ts';
+import { damaged, decodingError, isDevious, plainUri } from '../lake/files.ts';
 import type { DataFile, TableField, TableVersion } from '../lake/table.ts';
 import type { ObjectStore } from '../stores/object-store.ts';
 import { isInside, joinUri } from '../stores/uri.ts';
@@ -56,10 +56,8 @@ function describe(objects: ObjectStore, root: string, snapshot: Snapshot): Table
 function fieldsOf(root: string, metadata: Metadata): TableField[] {
   try {
     return parseSchema(metadata.schemaString, mappingMode(metadata));
-  } catch (cause) {
-    throw new InvalidInputError(`${root}: its schema cannot be read: ${messageOf(cause)}. Copy its rows to Parquet.`, {
-      cause,
-    });
+  } catch (error) {
+    throw decodingError(error, (reason) => `${root}: its schema cannot be read: ${reason}. Copy its rows to Parquet.`);
   }
 }
 

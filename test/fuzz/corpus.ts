@@ -14,9 +14,20 @@ const ROWS = `SELECT i AS id, 'text ' || i % 5 AS text, 'own ' || i AS own, i % 
 const PARQUET_OPTIONS = {
   plain: 'COMPRESSION uncompressed',
   v2: 'COMPRESSION uncompressed, PARQUET_VERSION v2',
-  ...Object.fromEntries(['snappy', 'gzip', 'zstd', 'lz4_raw', 'brotli'].map((codec) => [codec, `COMPRESSION ${codec}`])),
+  ...Object.fromEntries(
+    ['snappy', 'gzip', 'zstd', 'lz4_raw', 'brotli'].map((codec) => [codec, `COMPRESSION ${codec}`]),
+  ),
 };
-const TABLES = { v1: 4, positions: 6, vectors: 8, equality: 8, avro: 4, evolved: 14, delta_vectors: 4, delta_evolved: 11 };
+const TABLES = {
+  v1: 4,
+  positions: 6,
+  vectors: 8,
+  equality: 8,
+  avro: 4,
+  evolved: 14,
+  delta_vectors: 4,
+  delta_evolved: 11,
+};
 
 export async function writeCorpus(folder: string): Promise<void> {
   const copies = Object.entries(PARQUET_OPTIONS).map(
@@ -24,7 +35,9 @@ export async function writeCorpus(folder: string): Promise<void> {
   );
   await query(copies.join(';'));
   save('ours.parquet', (await split(join(folder, 'plain.parquet'))).chunks[0].bytes, folder);
-  for (const name of readdirSync(join(import.meta.dirname, '../lake/fixtures')).filter((each) => each.endsWith('.avro'))) {
+  for (const name of readdirSync(join(import.meta.dirname, '../lake/fixtures')).filter((each) =>
+    each.endsWith('.avro'),
+  )) {
     save(name, readFileSync(join(import.meta.dirname, '../lake/fixtures', name)), folder);
   }
   for (const [name, version] of Object.entries(TABLES)) sparkTable(name, version, join(folder, name));

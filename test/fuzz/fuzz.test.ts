@@ -14,7 +14,10 @@ const FIRST = Number(process.env.FUZZ_FIRST ?? 0);
 const CASES = Number(process.env.FUZZ_CASES ?? 1000);
 const HANG_MS = 30_000;
 
-test('a damaged Parquet file, Avro file or table is read or clearly refused', { tags: ['slow'], timeout: 0 }, async () => {
+test('a damaged Parquet file, Avro file or table is read or clearly refused', {
+  tags: ['slow'],
+  timeout: 0,
+}, async () => {
   const folder = scratchFolder();
   const [corpus, reader] = [join(folder, 'corpus'), join(folder, 'reader.mjs')];
   mkdirSync(corpus);
@@ -40,7 +43,8 @@ test('a damaged Parquet file, Avro file or table is read or clearly refused', { 
     clearTimeout(watchdog);
     const [status, signal] = await exit;
     if (!current) throw new Error(`The sound files could not be read: ${await errors}`);
-    if (status !== 0) problems.push(`${current}: ${signal === 'SIGKILL' ? 'it hung' : /.*(error|ERROR).*:.*/i.exec(await errors)}`);
+    if (status !== 0)
+      problems.push(`${current}: ${signal === 'SIGKILL' ? 'it hung' : /.*(error|ERROR).*:.*/i.exec(await errors)}`);
   }
   expect(problems).toEqual([]);
   // Otherwise the mutations miss the files, or never get past their first check.

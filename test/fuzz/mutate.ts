@@ -1,6 +1,31 @@
 /** Counts and lengths that a careless reader would believe, as varints and as fixed-width integers. */
-const NUMBERS = ['00', '01', '7f', 'ff', 'feff7f', 'feffff7f', 'feffffff07', 'ffffffff0f', 'ffffff7f', 'feffffffffffffff7f'];
-const JSON_VALUES = ['null', '-1', '0', '1e400', '4294967296', '""', '"../x"', '"%"', '"\\u0000"', '[]', '{}', '[null]', 'true'];
+const NUMBERS = [
+  '00',
+  '01',
+  '7f',
+  'ff',
+  'feff7f',
+  'feffff7f',
+  'feffffff07',
+  'ffffffff0f',
+  'ffffff7f',
+  'feffffffffffffff7f',
+];
+const JSON_VALUES = [
+  'null',
+  '-1',
+  '0',
+  '1e400',
+  '4294967296',
+  '""',
+  '"../x"',
+  '"%"',
+  '"\\u0000"',
+  '[]',
+  '{}',
+  '[null]',
+  'true',
+];
 const JSON_VALUE = /(?<=:\s*)("(?:[^"\\]|\\.)*"|[\w.-]+|\[[^[\]]*\]|\{[^{}]*\})/g;
 
 /** Returns a whole number below `limit`. */

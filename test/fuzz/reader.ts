@@ -11,7 +11,8 @@ import { mutate, randomOf } from './mutate.ts';
 const MAX_CPU_MS = 3000;
 const MAX_MEMORY_MB = 600;
 /** What the engine says of a bug, and a user can do nothing with. */
-const UNCLEAR = /\n|Cannot (read|convert|mix|destructure)|is not (a function|iterable)|outside .*bounds|Invalid .*length|call stack/;
+const UNCLEAR =
+  /\n|Cannot (read|convert|mix|destructure)|is not (a function|iterable)|outside .*bounds|Invalid .*length|call stack/;
 
 const [corpus, first, end] = process.argv.slice(2);
 const inputs = readdirSync(corpus).sort();
@@ -23,7 +24,8 @@ const contents = new Map(
 );
 const touched = new Set();
 
-const infoOf = (uri) => contents.has(uri) ? { uri, size: contents.get(uri).length, etag: '', modifiedAt: 0 } : undefined;
+const infoOf = (uri) =>
+  contents.has(uri) ? { uri, size: contents.get(uri).length, etag: '', modifiedAt: 0 } : undefined;
 const bytesOf = (uri) => touched.add(uri) && contents.get(uri);
 const objects = {
   stat: async (uri) => infoOf(uri),

@@ -16,6 +16,7 @@ import { ByteWriter } from 'hyparquet-writer/src/bytewriter.js';
 import { writeRleBitPackedHybrid } from 'hyparquet-writer/src/encoding.js';
 import { snappyCompress } from 'hyparquet-writer/src/snappy.js';
 import { serializeTCompactProtocol } from 'hyparquet-writer/src/thrift.js';
+import { checkDeltaHeaders } from './deltas.ts';
 import { decodeRuns } from './runs.ts';
 
 export type { PageHeader };
@@ -175,6 +176,7 @@ async function createDecoder(): Promise<Decoder> {
   function readAll(bytes: Uint8Array, count: number, encoding: Encoding, element: SchemaElement): ArrayLike<unknown> {
     if (encoding.endsWith('_DICTIONARY')) return decodeRuns(bytes.subarray(1), bytes[0] ?? 0, new Uint32Array(count));
     if (encoding === 'RLE') return Array.from(decodeRuns(bytes.subarray(4), 1, new Uint8Array(count)), Boolean);
+    if (encoding.startsWith('DELTA_')) checkDeltaHeaders(bytes, count, encoding === 'DELTA_BYTE_ARRAY' ? 2 : 1);
     // The library loses the day of some INT96 values, so they are read as the 12 bytes that they are.
     const stored = element.type === 'INT96' ? { type: 'FIXED_LEN_BYTE_ARRAY', type_length: 12 } : element;
     // With an empty path, it expects no levels.

@@ -3,6 +3,8 @@ import type { ColumnMetaData } from 'hyparquet';
 import type { Decoder, Leaf, Page, PageHeader } from '../encoding/hyparquet.ts';
 
 const MAX_PAGE_BYTES = 1024 ** 3;
+/** Nulls and repeats take next to no bytes in a page, but each takes memory once it is decoded. */
+const MAX_PAGE_VALUES = 2 ** 27;
 /** A header is usually under 100 bytes, but its statistics may quote whole values. */
 const HEADER_GUESSES = [1024, 64 * 1024, 64 * 1024 ** 2];
 
@@ -99,6 +101,8 @@ export class LeafReader {
     const start = this.position;
     this.position += header.compressed_page_size;
     const data = header.data_page_header ?? header.data_page_header_v2;
+    if (data && !(data.num_values >= 0 && data.num_values <= MAX_PAGE_VALUES))
+      throw new Error('a page header is damaged');
     this.entriesLeft -= data?.num_values ?? 0;
     if (data && data.num_values <= skippable) return data.num_values;
     if (this.entriesLeft < 0) throw new Error('it has more values than the footer says');
