@@ -60,6 +60,7 @@ export function requestOf(bucket: string, input: ExecutionInput): RunRequest {
     inputs,
     ...foldersOf(bucket, job),
     gathered,
+    inbox: `s3://${bucket}/${FOLDERS.input}`,
     limit,
     retryFailed,
     overwrite,

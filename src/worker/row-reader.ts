@@ -3,7 +3,7 @@ import { matchColumn } from '../job/template.ts';
 import { cellJson, cellText } from '../table/cell-text.ts';
 import type { Column } from '../table/columns.ts';
 import type { RowError } from '../table/row-result.ts';
-import type { Row } from '../table/value-type.ts';
+import type { Cell, Row } from '../table/value-type.ts';
 import { asIn010, differsFrom010, keyMaker } from '../tasks/key.ts';
 import type { Call, Rendered, Task } from '../tasks/task.ts';
 
@@ -29,7 +29,7 @@ export interface RowReader {
 export interface RowSource {
   /** The file's absolute URI, or any name for rows that come from no file. */
   uri: string;
-  /** The Delta table that the file belongs to. */
+  /** The table that the file belongs to. */
   table?: string;
   /** Names the file or table for good, wherever it is moved. Without it, rows are told apart by `uri` and number. */
   origin?: string;
@@ -52,12 +52,13 @@ export async function bindRows(job: Job, task: Task, columns: Column[], source: 
     job.where === undefined ? undefined : (await import('../job/where.ts')).bindWhere(job.where, columns, uri);
   const idColumn = job.id === undefined ? undefined : matchColumn(job.id, names, uri);
   const [keyOf, oldKeyOf] = [keyMaker(task.sent), keyMaker(asIn010(task.sent))];
+  const lastingNames = new Map(columns.map(({ name, lastingName }) => [name, lastingName]));
   const hasNewPrefix = differsFrom010(task.sent);
 
   const withKey = (rendered: Rendered, row: Row, rowNumber: number): Reading => {
     if (!('request' in rendered)) return rendered;
     const { request } = rendered;
-    const [id, oldId] = job.dedupe ? [] : identify(source, row, rowNumber, idColumn);
+    const [id, oldId] = job.dedupe ? [] : identify(source, row, rowNumber, idColumn, lastingNames);
     const hasOldKey = usesOldKeys && (hasNewPrefix || id !== oldId);
     return { key: keyOf(request, id), oldKey: hasOldKey ? oldKeyOf(request, oldId) : undefined, request, refreshedAt };
   };
@@ -77,14 +78,23 @@ export async function bindRows(job: Job, task: Task, columns: Column[], source: 
 }
 
 /** What tells a row from others that make the same request: now, and in the keys of rowcall 0.1.0. */
-function identify(source: RowSource, row: Row, rowNumber: number, idColumn: string | undefined): [string, string] {
+function identify(
+  source: RowSource,
+  row: Row,
+  rowNumber: number,
+  idColumn: string | undefined,
+  lastingNames: Map<string, string | undefined>,
+): [string, string] {
   const id = idColumn === undefined ? '' : cellText(row[idColumn]);
   if (id !== '') return [`id:${id}`, `id:${id}`];
 
   const { uri, table, origin, repeats, oldUri = table ?? uri } = source;
   if (table !== undefined) {
-    // A table's rows move between files when it is compacted. Nulls are left out, so a new column changes nothing.
-    const filled = Object.entries(row).filter(([, cell]) => cell !== null);
+    // A table's rows move between files when it is compacted. Nulls are left out, so a new column changes nothing,
+    // and neither does renaming one.
+    const filled = Object.entries(row)
+      .filter(([, cell]) => cell !== null)
+      .map(([name, cell]): [string, Cell] => [lastingNames.get(name) ?? name, cell]);
     const cells = cellJson(filled.sort(([a], [b]) => (a < b ? -1 : 1)));
     return [`cells:${origin ?? table}:${cells}`, `cells:${oldUri}:${cells}`];
   }

@@ -1,42 +1,52 @@
 // Each table is also read by an independent implementation, whose rows are the expected ones.
-import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { decodeVector } from '../../src/lake/deletion-vector.ts';
+import { save } from '../input/support.ts';
 import { runPython } from '../support/lake.ts';
 import { outsideData, scratchFolder } from '../support/scratch.ts';
-import { expectRefusal, rowsOf, runIceberg } from './support.ts';
+import { chunksOf, expectRefusal, rowsOf, runIceberg } from './support.ts';
 
-const READ_DELTA = `
-import json, sys, pyarrow as pa
+const COMPARE_DELTA = `
+import glob, json, sys, pyarrow as pa, pyarrow.parquet as pq
 from deltalake import DeltaTable, QueryBuilder
-def plain(column):
-    kind = column.type
-    if pa.types.is_map(kind): return [row and {str(key): value for key, value in row} for row in column.to_pylist()]
-    return column.to_pylist()
-def read(path):
-    try: table = pa.table(QueryBuilder().register('t', DeltaTable(path)).execute('SELECT * FROM t').read_all())
-    except Exception as error: return str(error)
-    return [dict(zip(table.column_names, row)) for row in zip(*map(plain, table.columns))]
-print(json.dumps([read(path) for path in sys.argv[1:]], default=str))
+def compare(name):
+    theirs = pa.table(QueryBuilder().register('t', DeltaTable(f'{sys.argv[1]}/{name}')).execute('SELECT * FROM t').read_all())
+    ours = [row for chunk in glob.glob(f'{sys.argv[2]}/{name}/*') for row in pq.read_table(chunk).to_pylist()]
+    return [len(ours), sorted(ours, key=str) == sorted(theirs.to_pylist(), key=str)]
+print(json.dumps({name: compare(name) for name in sys.argv[3:]}))
 `;
 
-test('print', async (context) => {
-  const folder = outsideData(context, 'delta');
-  const tables = readdirSync(folder).filter((name) => name !== 'LICENSE.txt');
-  const expected = await runPython(READ_DELTA, ...tables.map((name) => join(folder, name)));
-  for (const [at, name] of tables.entries()) {
-    const rows = await rowsOf(join(folder, name));
-    console.log(
-      name,
-      rows.length,
-      expected[at].length,
-      '\n',
-      JSON.stringify(rows.slice(0, 2)),
-      '\n',
-      JSON.stringify(expected[at]).slice(0, 1300),
-    );
+const GOLDEN_ROWS = {
+  'dv-partitioned-with-checkpoint': 35,
+  'dv-with-columnmapping': 35,
+  'log-replay-dv-key-cases': 47,
+  'table-with-columnmapping-mode-id': 6,
+  'table-with-columnmapping-mode-name': 6,
+  'v2-checkpoint-json': 10,
+  'v2-checkpoint-parquet': 10,
+};
+
+test("the Delta project's golden tables have the rows that deltalake reads", { tags: ['slow'] }, async (context) => {
+  const [golden, ours] = [outsideData(context, 'delta'), scratchFolder()];
+  for (const name of Object.keys(GOLDEN_ROWS)) {
+    for (const [at, { bytes }] of (await chunksOf(join(golden, name))).entries()) save(`${name}/${at}`, bytes, ours);
   }
+  expect(await runPython(COMPARE_DELTA, golden, ours, ...Object.keys(GOLDEN_ROWS))).toEqual(
+    Object.fromEntries(Object.entries(GOLDEN_ROWS).map(([name, rows]) => [name, [rows, true]])),
+  );
+});
+
+test('the golden table of widened types, which deltalake refuses, has its older row in the new types', async (context) => {
+  const rows = await rowsOf(join(outsideData(context, 'delta'), 'type-widening'));
+  expect(rows).toHaveLength(2);
+  expect(rows.find((row) => row.byte_long === 1)).toMatchObject({
+    float_double: Math.fround(3.4),
+    int_double: 7,
+    decimal_decimal_greater_scale: 67.89,
+    long_decimal: 4,
+    date_timestamp_ntz: '2024-09-09T00:00:00',
+  });
 });
 
 const WRITE_ICEBERG = `

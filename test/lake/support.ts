@@ -30,20 +30,29 @@ export function sparkTable(name, version = Infinity, root = join(scratchFolder()
   return root;
 }
 
-/** The rows of some inputs as plain JSON, by id. With `resume`, each row comes from a reader that has only a cursor. */
-export async function rowsOf(input, { objects = files, resume = false, tables } = {}) {
-  const rows = [];
+/** With `resume`, each row comes from a reader that has only a cursor. */
+export async function chunksOf(input, { objects = files, resume = false, tables } = {}) {
+  const chunks = [];
   const options = { input: {}, referenced: [], rowsPerChunk: () => (resume ? 1 : 500), maxChunkBytes: 1e7, warn() {} };
   for (const source of await findSources(objects, [input].flat(), undefined, tables)) {
     for (let cursor, more = true; more; ) {
       more = false;
       for await (const chunk of readChunks(objects, source, { ...options, cursor })) {
-        const cells = await (await openChunk(chunk.bytes)).rows(chunk.columns.map(({ name }) => name));
-        rows.push(...cells.map((row) => JSON.parse(cellJson(row))));
+        chunks.push(chunk);
         [cursor, more] = [JSON.parse(JSON.stringify(chunk.cursor)), resume];
         if (resume) break;
       }
     }
+  }
+  return chunks;
+}
+
+/** The rows of some inputs as plain JSON, by id. */
+export async function rowsOf(input, options) {
+  const rows = [];
+  for (const { bytes, columns } of await chunksOf(input, options)) {
+    const cells = await (await openChunk(bytes)).rows(columns.map(({ name }) => name));
+    rows.push(...cells.map((row) => JSON.parse(cellJson(row))));
   }
   return rows.sort((a, b) => a.id - b.id);
 }

@@ -14,17 +14,22 @@ export interface KnownSource {
   paths: [beside: string, last: string];
 }
 
+export async function sourceNames(objects: ObjectStore, out: string): Promise<string[]> {
+  const names: string[] = [];
+  for await (const { uri } of objects.list(sourcesFolder(out))) {
+    const name = /^(\w+)\.json$/.exec(nameOf(uri))?.[1];
+    if (name) names.push(name);
+  }
+  return names;
+}
+
 /** The output's sources, but for the names in `except`, whose records are not read. */
 export async function knownSources(
   objects: ObjectStore,
   out: string,
   except = new Set<string>(),
 ): Promise<KnownSource[]> {
-  const names: string[] = [];
-  for await (const { uri } of objects.list(sourcesFolder(out))) {
-    const name = /^(\w+)\.json$/.exec(nameOf(uri))?.[1];
-    if (name && !except.has(name)) names.push(name);
-  }
+  const names = (await sourceNames(objects, out)).filter((name) => !except.has(name));
   const read = async (name: string): Promise<KnownSource[]> => {
     const record = await readDocument<SourceRecord>(objects, sourceFile(out, name));
     if (!record) return [];

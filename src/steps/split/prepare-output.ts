@@ -12,6 +12,7 @@ import { type Column, mergeColumns, settleColumns } from '../../table/columns.ts
 import type { Context } from '../../worker/context.ts';
 import type { RunRequest } from '../request.ts';
 import { removeFolder } from '../work-files.ts';
+import { sourceNames } from './known-sources.ts';
 
 export interface SourceColumns {
   uri: string;
@@ -55,12 +56,19 @@ export async function settleSchema(
   request: RunRequest,
   result: ResultField,
   sources: (SourceColumns & { source: string; completesSample: boolean })[],
+  departed: string[],
 ): Promise<Manifest> {
   const { job, objects } = context;
   const { out } = request;
 
   const inputs = digest(JSON.stringify(request.inputs.map((input) => sourceUri(out, toUri(input)))), 12);
   const delta = job.format === 'delta' ? await import('./fit-delta.ts') : undefined;
+
+  // A table that has renamed or widened a column is read again in full. If the output holds nothing else, its old
+  // columns go. A Delta output changes one source at a time, so its schema has to fit the old parts too.
+  const isOfTables = sources.length > 0 && sources.every(({ columns }) => columns[0]?.lastingName !== undefined);
+  const replaced = new Set([...sources.map(({ source }) => source), ...departed]);
+  const replacesAll = isOfTables && !delta && (await sourceNames(objects, out)).every((name) => replaced.has(name));
 
   const extend = (manifest: Manifest): Manifest => {
     const overwrite = 'Choose another --out, or replace this output with --overwrite.';
@@ -79,7 +87,7 @@ export async function settleSchema(
     }
     const columns = sources.reduce(
       (known, source) => mergeColumns(known, source.columns, source.uri),
-      manifest.columns,
+      replacesAll ? [] : manifest.columns,
     );
     for (const field of [...others, result]) refuseNameClash(field, { uri: `The output ${out}`, columns });
     const results = [...others, { ...result, ...known }];

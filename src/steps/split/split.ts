@@ -88,7 +88,7 @@ async function splitOnce(context: Context, task: Task, given: RunRequest, cursor
     ? []
     : (inputs.departed ?? [...new Set([...identified.displaced, ...(await findDeparted(context, request, sources))])]);
   await checkDeltaOutput(context, request, [...departed, ...changed.map(({ source }) => source)]);
-  const { columns, results } = await settleSchema(context, request, wanted, changed);
+  const { columns, results } = await settleSchema(context, request, wanted, changed, departed);
   const result = results.find(({ name }) => name === job.column) ?? wanted;
   await removeDeparted(context, request, departed);
   await restoreSpend(context, request.out, manifest.id);
