@@ -63,7 +63,8 @@ function nonNullConverter(from: StoredField, to: TableField): Convert {
   const { kind } = to.type;
   if (kind === 'variant' && from.type.kind !== 'null') {
     const names = from.children.map(({ name }) => name).sort();
-    if (names.join() !== 'metadata,value') throw new Error('it is a shredded variant, which a table cannot have yet');
+    if (names.join() !== 'metadata,value')
+      throw new Error('it is a shredded variant, which rowcall cannot read in a table');
     return same;
   }
   if (kind !== from.type.kind || to.children.length === 0) return scalarConverter(from.type, to.type);

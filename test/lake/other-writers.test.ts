@@ -57,7 +57,7 @@ from pyiceberg.types import LongType, StringType
 catalog = SqlCatalog('test', uri='sqlite://', warehouse=f'file://{os.getcwd()}')
 catalog.create_namespace('db')
 def rows(*ids):
-    return pa.table({'id': pa.array(ids, pa.int32()), 'text': [f'text {id}' for id in ids], 'part': [['a b/é', None][id % 2] for id in ids]})
+    return pa.table({'id': pa.array(ids, pa.int32()), 'text': [f'text {id}' for id in ids], 'part': pa.array([['a b/é', None][id % 2] for id in ids], pa.string())})
 versions = []
 def note(table): versions.append([table.metadata_location[len('file://'):], table.scan().to_arrow().sort_by('id').to_pylist()])
 

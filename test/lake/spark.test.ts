@@ -54,6 +54,41 @@ test.each([
   expect(withoutNulls(await rowsOf(plan.inputs, { objects }))).toEqual(rows);
 });
 
+/** A table of eight rows in one file, with its metadata changed. */
+function altered(change) {
+  const root = sparkTable('vectors', 2);
+  const file = join(root, 'metadata/v2.metadata.json');
+  writeFileSync(file, change(readFileSync(file, 'utf8')));
+  return root;
+}
+
+test.each([
+  ['long', -7, -7],
+  ['boolean', false, false],
+  ['float', 1.1, 1.1],
+  ['decimal(9, 2)', '-0.50', -0.5],
+  ['date', '1969-12-31', '1969-12-31'],
+  ['time', '22:31:08.123456', '22:31:08.123456'],
+  ['timestamptz', '2017-11-16T22:31:08.123456+01:00', '2017-11-16T21:31:08.123456Z'],
+  ['timestamp_ns', '2017-11-16T22:31:08.123456789', '2017-11-16T22:31:08.123456789'],
+  ['uuid', 'f79c3e09-677c-4bbd-a479-3f349cb785e7', 'f79c3e09-677c-4bbd-a479-3f349cb785e7'],
+  ['fixed[2]', '6869', 'hi'],
+  [{ type: 'list', element: 'int' }, [1, null], [1, null]],
+  [{ type: 'map', key: 'string', value: 'int' }, { keys: ['a'], values: [1] }, { a: 1 }],
+  [{ type: 'struct', fields: [{ id: 10, name: 'x', type: 'int', 'initial-default': 3 }] }, {}, { x: 3 }],
+])('older rows have the default of an added column of type %j', async (type, value, cell) => {
+  const field = JSON.stringify({ id: 9, name: 'added', type, 'initial-default': value });
+  const [first] = await rowsOf(altered((json) => json.replace('"fields":[{', `"fields":[${field},{`)));
+  expect(first.added).toEqual(cell);
+});
+
+test('a snapshot of version 1 may name its manifests itself', async () => {
+  // A commit's first manifest has the UUID of its manifest list.
+  const list = /"manifest-list":"([^"]*)snap-\d+-1-([^"]*)\.avro"/;
+  const root = altered((json) => json.replace(list, '"manifests":["$1$2-m0.avro"]'));
+  expect(await idsOf(root)).toHaveLength(8);
+});
+
 describe('without a catalog', () => {
   const named = (number) => `metadata/0000${number}-${crypto.randomUUID()}.metadata.json`;
 
@@ -75,13 +110,6 @@ describe('without a catalog', () => {
 });
 
 describe('refuses', () => {
-  function altered(change) {
-    const root = sparkTable('vectors', 2);
-    const file = join(root, 'metadata/v2.metadata.json');
-    writeFileSync(file, change(readFileSync(file, 'utf8')));
-    return root;
-  }
-
   test.each([
     ['of Iceberg version 4', (json) => json.replace(/"format-version":2/, '"format-version":4')],
     ["outside the table's location", (json) => json.replace(/"manifest-list":"/, '$&/elsewhere')],

@@ -72,16 +72,11 @@ export function withoutNulls(rows) {
   return JSON.parse(JSON.stringify(rows, (_, value) => value ?? undefined));
 }
 
-/** Runs Python with pyiceberg and fastavro in a folder. Returns what it prints, as JSON. */
+/** Runs Python with pyiceberg and pyroaring in a folder. Returns what it prints, as JSON. */
 export async function runIceberg(script, folder) {
   needs('Python');
-  const pins = [
-    'pyiceberg[sql-sqlite,pyiceberg-core]==0.12.0',
-    'pyarrow==26.0.1',
-    'fastavro==1.14.0',
-    'pyroaring==1.2.0',
-  ];
-  const python = await pythonWith('iceberg', [[...pins, 'cramjam', 'backports.zstd; python_version < "3.14"']]);
+  const pins = ['pyiceberg[sql-sqlite,pyiceberg-core]==0.12.0', 'pyarrow==26.0.1', 'pyroaring==1.2.0'];
+  const python = await pythonWith('iceberg', [pins]);
   return JSON.parse((await promisify(execFile)(python, ['-c', script], { cwd: folder })).stdout || 'null');
 }
 

@@ -28,7 +28,10 @@ export const VALUE = {
   path: textThat(/\S/, 'a path'),
 };
 
-export const INPUT = new Argument('<input...>', 'files, folders, globs, Delta tables, or s3:// objects and prefixes');
+export const INPUT = new Argument(
+  '<input...>',
+  'files, folders, globs, Delta or Iceberg tables, or s3:// objects and prefixes',
+);
 export const OUT = new Argument('<out>', "a run's --out: a folder or an s3:// prefix");
 
 export const FLAG = {

@@ -7,6 +7,9 @@ import type { ObjectInfo, ObjectStore } from '../../stores/object-store.ts';
 import { isInside } from '../../stores/uri.ts';
 import type { SourceFile } from '../rows/source.ts';
 
+/** One request to S3 lists a thousand objects. */
+const FILES_WORTH_A_LISTING = 1000;
+
 /**
  * The live files of a table, or those of them in the folder of one `partition`. `listed` holds the objects that are
  * known already, which need no request of their own.
@@ -30,6 +33,9 @@ export async function tableSources(
   // A table with no files is still an input, because its old rows must leave the output. A file of its log stands in as
   // a source with no rows.
   if (files.length === 0) return [{ object: await find(version.logFile), partition: {}, table }];
+  if (listed.size === 0 && files.length > FILES_WORTH_A_LISTING) {
+    for await (const object of objects.list(root)) listed.set(object.uri, object);
+  }
   return pMap(
     files,
     async (file) => ({

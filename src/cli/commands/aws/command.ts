@@ -28,7 +28,7 @@ export function addAwsCommand(program: Command): void {
       .addHelpText('after', examples(`aws ${name} ${example}`));
 
   add('submit', 'upload the input, start one run on it and follow it', 'tickets.csv --job pii')
-    .argument('<input...>', 'files, folders, globs or Delta tables; s3:// objects and prefixes are read in place')
+    .argument('<input...>', 'files, folders, globs or tables; s3:// objects and prefixes are read in place')
     .option('--job <name>', 'a deployed job (default: the only one)')
     .addOption(FLAG.limit)
     .addOption(FLAG.retryFailed)
