@@ -15,17 +15,21 @@ test.each([
   ['positions', { dedupe: false }],
   ['vectors', { dedupe: true }],
   ['delta_vectors', { dedupe: false }],
-])('the output follows "%s" from version to version, and buys each row once (%j)', async (name, job) => {
-  const { path, run } = await lake(job);
-  const bought = new Set();
-  for (const { version, rows } of HISTORIES[name]) {
-    sparkTable(name, version, path('table'));
-    const fresh = rows.filter(({ text }) => !bought.has(text) && bought.add(text));
-    expect(await run('table'), `version ${version}`).toMatchObject({ rows: rows.length, calls: fresh.length });
-    if (rows.length === 0) continue;
-    expect(await read(path('out'), 'id::int AS id, text')).toEqual(rows.map(({ id, text }) => ({ id, text })));
-  }
-});
+])(
+  'the output follows "%s" from version to version, and buys each row once (%j)',
+  { tags: ['slow'] },
+  async (name, job) => {
+    const { path, run } = await lake(job);
+    const bought = new Set();
+    for (const { version, rows } of HISTORIES[name]) {
+      sparkTable(name, version, path('table'));
+      const fresh = rows.filter(({ text }) => !bought.has(text) && bought.add(text));
+      expect(await run('table'), `version ${version}`).toMatchObject({ rows: rows.length, calls: fresh.length });
+      if (rows.length === 0) continue;
+      expect(await read(path('out'), 'id::int AS id, text')).toEqual(rows.map(({ id, text }) => ({ id, text })));
+    }
+  },
+);
 
 test.each(['evolved', 'delta_evolved'])('the columns of the output are renamed and widened with "%s"', async (name) => {
   const { path, run } = await lake({ prompt: '{{id}}' });
