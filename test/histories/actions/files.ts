@@ -3,7 +3,7 @@ import type { Project } from '../project.ts';
 import { action, type Table } from './action.ts';
 
 /** The provider refuses `poison`, and cuts its answer to `essay` off at a low `maxTokens`. An empty row is skipped. */
-export const text = fc.constantFrom('apple', 'pear', 'fig', 'plum', 'lime', 'poison', 'essay', '', 'stray quote');
+const text = fc.constantFrom('apple', 'pear', 'fig', 'plum', 'lime', 'poison', 'essay', '', 'stray quote');
 export const texts = fc.array(text, { minLength: 1, maxLength: 5 });
 
 const file = fc.nat(2);
