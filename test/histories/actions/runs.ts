@@ -107,9 +107,8 @@ async function play(project: Project, commands: Command[], steps: Step[] = []): 
   const inputs = await inputsOf();
   if (inputs.some((input) => input.files.length === 0)) return [];
   const shown = await Promise.all(commands.map(({ job = 'main' }) => readOutput(files, project.outOf(job))));
-  if (commands.some(({ flag }) => flag === 'retryFailed')) {
-    for (const charge of provider.bill) if (hasFailed(charge)) charge.mayRepeat = true;
-  }
+  const failures = new Set(provider.bill.filter(hasFailed));
+  const earlierCallers = new Set(provider.batches.map(({ caller }) => caller));
 
   const { crashes } = world;
   const [arrived, billed] = [provider.arrivals.length, provider.bill.length];
@@ -119,6 +118,13 @@ async function play(project: Project, commands: Command[], steps: Step[] = []): 
     Promise.all(commands.map((one, index) => launch(project, one, inputs[index]?.location as string))),
   );
   const inputsAfter = await inputsOf();
+  if (commands.some(({ flag }) => flag === 'retryFailed')) {
+    // The failures of earlier commands include those that their batches have met only now.
+    for (const charge of provider.bill) {
+      if (failures.has(charge) || (charge.inBatch && charge.fault && earlierCallers.has(charge.caller)))
+        charge.mayRepeat = true;
+    }
+  }
 
   for (const [index, { job = 'main', flag, limit }] of commands.entries()) {
     const ending = endings[index] as Ending;
