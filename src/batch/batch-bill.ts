@@ -29,7 +29,7 @@ export class BatchBill {
   }
 
   #price(outcome: Outcome): Bill {
-    const { usage, model } = outcome.outcome === 'fatal' || outcome.outcome === 'throttled' ? {} : outcome;
+    const { usage, model } = outcome;
     if (!usage && !wasServed(outcome)) return NO_BILL;
     const costUsd = this.#context.pricing.costOf(usage, { model, at: this.#record.createdAt });
     if (costUsd !== null && isWholeBill(usage)) {

@@ -11,6 +11,7 @@ const OUTCOMES = [
   ...['finished', 'paused', 'interrupted', 'refused'].map((status) => `fleet run: ${status}`),
   ...['ok', 'skipped', 'too_long', 'truncated', 'http_error'].map((status) => `row checked: ${status}`),
   'pace checked',
+  'refresh checked',
   'billed: a call',
   'billed: in a batch',
 ];

@@ -46,6 +46,8 @@ const FIRST_JOB: Settings = {
   attempts: undefined,
   budget: undefined,
   maxErrorRate: undefined,
+  rule: undefined,
+  keepReply: undefined,
   TARGET: 'French',
   AUTHOR: 'Some Writer 2',
   API: 'http://staging.test',
@@ -63,6 +65,7 @@ export class Project {
   readonly count: (event: string) => void;
   /** The steps that have been played. */
   readonly steps: [name: string, args?: unknown][] = [];
+  hasRefreshed = false;
   root: string;
   settings: Settings;
   #serial = 0;

@@ -1,8 +1,9 @@
 import { describe, expect, test } from 'vitest';
+import { decodeEntry } from '../../src/worker/entry.ts';
 import { batchRig } from '../batch/support.ts';
 import { readOutput } from '../support/duckdb.ts';
 import { echoProject } from '../support/echo.ts';
-import { completion } from '../tasks/support.ts';
+import { completion, taskFor } from '../tasks/support.ts';
 
 const MISSING = { status: 404, body: 'no such thing' };
 const OVER = { body: { status: 'OVER_QUERY_LIMIT' } };
@@ -159,4 +160,20 @@ test.each(['openai', 'anthropic'])("rules judge the lines of %s's batches, and j
   );
   expect(await under('error')).toMatchObject({ status: 'finished', ok: 2, error: 1 });
   expect(simulator.bill().batches).toBe(1);
+});
+
+// The first two are entries of 0.1.0, which hold no reply. The others pin the form in which one is stored.
+test.each([
+  ['{"format":1,"value":"{\\"status\\":\\"OVER_QUERY_LIMIT\\"}"}', isOver('throttle'), 'ask_again'],
+  ['{"format":1,"value":"a"}', NO_MATCH, 'stands'],
+  ['{"format":1,"value":"a","reply":{"status":200}}', { when: 'text == "a"', as: 'empty' }, { value: null }],
+  ['{"format":1,"value":"a","reply":{"status":200}}', { when: 'headers.age == "1"', as: 'empty' }, 'ask_again'],
+  [
+    '{"format":1,"value":null,"isRuled":true,"reply":{"status":404,"headers":{},"text":"no"}}',
+    { ...NO_MATCH, as: 'ok' },
+    { value: 'no' },
+  ],
+])('the stored entry %s under %j', async (stored, rule, expected) => {
+  const { task } = await taskFor({ http: { url: 'http://127.0.0.1:1/{{text}}' }, rules: [rule] });
+  expect(await task.review(decodeEntry(stored))).toEqual(expected);
 });

@@ -26,6 +26,8 @@ const VALUES: { [Key in keyof Settings]: Settings[Key][] } = {
   budget: [0.35, 0.75, 1.5],
   // A rate of 1 lets an outage turn rows into errors, so it is set only where a pause asks for it.
   maxErrorRate: [undefined],
+  rule: ['empty', 'error', undefined],
+  keepReply: [true, undefined],
   TARGET: ['German', 'French'],
   AUTHOR: ['Other Writer 3', 'Some Writer 2'],
   API: ['http://production.test', 'http://staging.test'],

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { checkBill, checkPace, checkSpend, hasFailed } from '../model/check-bill.ts';
 import { checkEnding } from '../model/check-ending.ts';
-import { checkRows } from '../model/check-rows.ts';
+import { checkFresh, checkRows } from '../model/check-rows.ts';
 import type { InputFile, Run } from '../model/model.ts';
 import { meaningOf, type Settings } from '../model/settings.ts';
 import type { Input, JobName, Project } from '../project.ts';
@@ -18,7 +18,7 @@ export class BrokenPromise extends Error {}
 interface Command {
   job?: JobName;
   input?: Input;
-  flag?: 'retryFailed' | 'overwrite';
+  flag?: 'retryFailed' | 'overwrite' | 'refresh';
   limit?: number;
   /** How the job differs from the project's. */
   change?: Change;
@@ -26,7 +26,10 @@ interface Command {
 
 const command = {
   input: rarely(3, fc.constantFrom<Input>('glob', 'link', 0, 1)),
-  flag: rarely(3, fc.constantFrom<Command['flag']>('retryFailed', 'retryFailed', 'retryFailed', 'overwrite')),
+  flag: rarely(
+    3,
+    fc.constantFrom<Command['flag']>('retryFailed', 'retryFailed', 'retryFailed', 'overwrite', 'refresh'),
+  ),
   limit: rarely(10, fc.integer({ min: 1, max: 4 })),
 };
 /** The model sees the input before and after a run, so it would miss what lay between two edits. */
@@ -109,6 +112,11 @@ async function play(project: Project, commands: Command[], steps: Step[] = []): 
   const shown = await Promise.all(commands.map(({ job = 'main' }) => readOutput(files, project.outOf(job))));
   const failures = new Set(provider.bill.filter(hasFailed));
   const earlierCallers = new Set(provider.batches.map(({ caller }) => caller));
+  const refreshes = commands.some(({ flag }) => flag === 'refresh');
+  // A later refresh may be the rest of this one, and a batch's answers are billed long before they are recorded.
+  const startsAfresh = refreshes && !project.hasRefreshed && provider.batches.length === 0;
+  project.hasRefreshed ||= refreshes;
+  if (refreshes) for (const charge of provider.bill) charge.mayRepeat = true;
 
   const { crashes } = world;
   const [arrived, billed] = [provider.arrivals.length, provider.bill.length];
@@ -165,6 +173,11 @@ async function play(project: Project, commands: Command[], steps: Step[] = []): 
     for (const { rows } of parts) for (const row of rows) project.count(`row checked: ${row.errorKind ?? row.status}`);
     const evidence = { bill: provider.bill, jobs: project.labels, crashes: world.crashes };
     demand(checkRows(project.outputs[job].model, parts, evidence));
+    const tookAll = !commands[0]?.limit && project.outputs[job].model.sources.length === inputs[0]?.files.length;
+    if (startsAfresh && tookAll && steps.length === 0 && endings[0]?.status === 'finished') {
+      project.count('refresh checked');
+      demand(checkFresh(parts, billed));
+    }
   }
   demand(checkBill(provider, project.askers));
   const arrivals = provider.arrivals.slice(arrived);
@@ -187,6 +200,7 @@ function launch(project: Project, { job = 'main', flag, limit, change }: Command
     limit,
     retryFailed: flag === 'retryFailed',
     overwrite: flag === 'overwrite',
+    refresh: flag === 'refresh' ? id : undefined,
     work: world.isFleet ? `s3://bucket/work/${job}/${id}` : `${out}/_rowcall/work`,
     maxWorkers: world.isFleet ? 3 : 1,
   };

@@ -88,6 +88,9 @@ function checkResult(result: OutputRow, row: Row, job: Settings, isMended: boole
   if (status === 'skipped') return undefined;
 
   const question = questionOf(job, row.text ?? '');
+  if (job.rule === 'empty' && question.includes('poison') && errorKind !== 'unconfirmed') {
+    return status === 'ok' && (value ?? null) === null ? undefined : 'ok means right: the rule should make it empty';
+  }
   if (status === 'error') {
     const isExplained = explainsError(errorKind, question, job, isMended, evidence);
     return isExplained ? undefined : `A bad row is data, a bad run pauses: nothing explains the error ${errorKind}`;
@@ -124,6 +127,12 @@ function checkOwnCalls(tables: Map<string, OutputRow[]>, { jobs }: Evidence): st
     }
   }
   return undefined;
+}
+
+/** After a refresh of all its files, no row of an output has an answer from before it. */
+export function checkFresh(parts: Part[], firstSerial: number): string | undefined {
+  const stale = parts.flatMap(({ rows }) => rows).find(({ value }) => serialOf(value) < firstSerial);
+  return stale && `A refresh calls every row again: row ${stale.number} still has ${JSON.stringify(stale.value)}.`;
 }
 
 function serialOf(value: unknown): number {

@@ -25,6 +25,9 @@ export interface Settings {
   attempts: number | undefined;
   budget: number | undefined;
   maxErrorRate: 1 | undefined;
+  /** What a rule makes of the refusal that a poisoned row gets. */
+  rule: 'empty' | 'error' | undefined;
+  keepReply: true | undefined;
   TARGET: string;
   AUTHOR: string;
   API: string;
@@ -53,6 +56,8 @@ export function definitionOf(settings: Settings, name: string): JobDefinition {
     id: identity === 'id' ? 'id' : undefined,
     input: quotes && { quotes },
     maxErrorRate: settings.maxErrorRate,
+    rules: settings.rule && [{ when: 'status in [400, 422]', as: settings.rule }],
+    keepReply: settings.keepReply,
     limits: { concurrency, rps },
     retry: { timeoutSeconds: 5, attempts: settings.attempts },
   };
@@ -85,6 +90,6 @@ export function questionOf(settings: Settings, text: string): string {
 
 /** Equal for two jobs that would write the same rows. */
 export function meaningOf(settings: Settings): string {
-  const { fields, tags, identity, column, quotes } = settings;
-  return [questionOf(settings, '…'), fields?.toSorted(), tags, identity, column, quotes].join(' ');
+  const { fields, tags, identity, column, quotes, rule, keepReply } = settings;
+  return [questionOf(settings, '…'), fields?.toSorted(), tags, identity, column, quotes, rule, keepReply].join(' ');
 }

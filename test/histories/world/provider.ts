@@ -32,7 +32,7 @@ export interface Charge {
   fault?: CallFault;
   /** The answer has reached the ledger. */
   recorded?: true;
-  /** The user has since asked for failures to be sent again, and this was one. */
+  /** The user has since asked for a refresh, or for failures to be sent again and this was one. */
   mayRepeat?: true;
 }
 

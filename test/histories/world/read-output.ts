@@ -61,7 +61,10 @@ async function rowsOf({ body }: StoredFile): Promise<OutputRow[]> {
   const known = parsed.get(bytes);
   if (known) return known;
   const records = await parquetReadObjects({ file: new Uint8Array(bytes).buffer });
-  const column = Object.keys(records[0] ?? {}).at(-4) ?? '';
+  const column =
+    Object.keys(records[0] ?? {})
+      .findLast((name) => name.endsWith('_meta'))
+      ?.slice(0, -'_meta'.length) ?? '';
   const rows = records.map((record) => {
     const { [column]: value, [`${column}_status`]: status, ...rest } = record;
     const { [`${column}_error`]: error, [`${column}_meta`]: meta, ...cells } = rest;
