@@ -119,7 +119,8 @@ function checkOwnCalls(tables: Map<string, OutputRow[]>, { jobs }: Evidence): st
   for (const [name, rows] of tables) {
     for (const { status, value, cells, number, promptVersion } of rows) {
       const identity = jobs.get(promptVersion)?.identity ?? 'request';
-      if (status !== 'ok' || identity === 'request') continue;
+      // A row that a rule left empty does not show its call.
+      if (status !== 'ok' || (value ?? null) === null || identity === 'request') continue;
       const [serial, owner] = [serialOf(value), identity === 'id' ? cells.id : `row ${number} of ${name}`];
       if ((owners.get(serial) ?? owner) !== owner)
         return `ok means right: ${owner} has the call of ${owners.get(serial)}.`;
