@@ -33,7 +33,7 @@ async function withLargeReplies<T>(bytes: number, action: (url: string, folder: 
 }
 
 /** The second run rebuilds the output from the ledger, which answers faster than any server. */
-export async function measureReplies(rows: number, kilobytes: number): Promise<Figure> {
+async function measureReplies(rows: number, kilobytes: number): Promise<Figure> {
   const [first, again] = await withLargeReplies(kilobytes * 1000, async (baseUrl, folder) => {
     const args = prepareRun(folder, { model: 'openai/gpt-4o-mini', baseUrl, prompt: '{{message}}' }, rows);
     const first = await measuredRun(args, rows);
@@ -49,6 +49,7 @@ export async function measureReplies(rows: number, kilobytes: number): Promise<F
 }
 
 export async function* largeReplies(): AsyncGenerator<Figure> {
+  yield await measureReplies(4000, 60);
   yield await measureReplies(20_000, 60);
-  yield await measureReplies(1000, 1000);
+  yield await measureReplies(400, 1000);
 }
