@@ -1,13 +1,15 @@
 import fc from 'fast-check';
-import { perform, rarely, type Step, stepOf } from './actions/action.ts';
+import { perform, rarely, type Step, stepOf, type Table } from './actions/action.ts';
 import { EDITS, MOVES, texts } from './actions/files.ts';
 import { firstJob, JOB_CHANGES } from './actions/job.ts';
 import { BrokenPromise, RUNS, runToTheEnd } from './actions/runs.ts';
+import { COMMITS } from './actions/table.ts';
 import { Undecided } from './model/model.ts';
 import { Project, type Start } from './project.ts';
+import { TableProject } from './table-project.ts';
 
 export interface History {
-  start: Start;
+  start: Start & { isTable?: boolean };
   steps: Step[];
 }
 
@@ -20,7 +22,11 @@ export interface Failure {
 
 type Count = (event: string) => void;
 
-const ACTIONS = { ...RUNS, ...JOB_CHANGES, ...EDITS, ...MOVES };
+const ON_FILES = { ...RUNS, ...JOB_CHANGES, ...EDITS, ...MOVES };
+const ON_A_TABLE = { ...RUNS, ...JOB_CHANGES, ...COMMITS };
+const ACTIONS = { ...ON_FILES, ...ON_A_TABLE };
+/** The input of every eighth seed is a table. */
+const TABLE_EVERY = 8;
 
 const start: fc.Arbitrary<Start> = fc.record({
   runner: fc.constantFrom('laptop', 'fleet'),
@@ -47,12 +53,16 @@ class Command implements fc.AsyncCommand<object, Project> {
 
 // Little can go wrong before there is an output, so a history begins with a run.
 const firstRun = stepOf({ run: RUNS.run } as typeof RUNS);
-const commands = fc.commands([stepOf(ACTIONS).map((step) => new Command(step))], { maxCommands: 10, size: 'max' });
+const commandsOf = (actions: Table) =>
+  fc.commands([stepOf(actions).map((step) => new Command(step))], { maxCommands: 10, size: 'max' });
 
 /** Plays the history that a seed stands for. If it fails, shrinks it to a short one that still does. */
 export async function playSeed(seed: number, count: Count, shrinks = true): Promise<Failure | undefined> {
   let failure: Failure | undefined;
-  const property = fc.asyncProperty(commands, firstRun, start, async (rest, first, start) => {
+  const isTable = seed % TABLE_EVERY === 0 || undefined;
+  const commands = commandsOf(isTable ? ON_A_TABLE : ON_FILES);
+  const property = fc.asyncProperty(commands, firstRun, start, async (rest, first, drawn) => {
+    const start = { ...drawn, isTable };
     const played = await play(start, [new Command(first), ...rest], failure ? () => undefined : count);
     // A shorter history that breaks another promise is another fault.
     if (!played || (failure && promiseIn(played) !== promiseIn(failure))) return true;
@@ -76,11 +86,11 @@ export function playHistory({ start, steps }: History, count: Count): Promise<Fa
 }
 
 async function play(
-  start: Start,
+  start: History['start'],
   commands: fc.AsyncCommand<object, Project>[],
   count: Count,
 ): Promise<Failure | undefined> {
-  const project = new Project(start, count);
+  const project = new (start.isTable ? TableProject : Project)(start, count);
   try {
     await fc.asyncModelRun(() => ({ model: {}, real: project }), commands);
     await runToTheEnd(project);

@@ -1,5 +1,6 @@
 import fc from 'fast-check';
 import type { Project } from '../project.ts';
+import { TableProject } from '../table-project.ts';
 import type { StoreFault } from '../world/process.ts';
 import type { CallFault } from '../world/provider.ts';
 import type { Duplicate, Script } from '../world/world.ts';
@@ -66,7 +67,12 @@ export const MISHAPS: Table<Script> = {
     }),
   })),
   'edit in mid-run': action(2, fc.record({ at: operation, edit: stepOf(EDITS) }), (project, { at, edit }) => ({
-    change: once(project, at, 'edit in mid-run', () => void perform(EDITS, project, edit)),
+    change: once(
+      project,
+      at,
+      'edit in mid-run',
+      () => void (project instanceof TableProject ? project.table.delete(at, at) : perform(EDITS, project, edit)),
+    ),
   })),
 };
 

@@ -18,6 +18,8 @@ export interface InputFile {
   rowsUnder(settings: Settings): Row[];
   /** For a part of another job's output, the source that it has there. */
   upstream?: string;
+  /** A table's rows are known by their cells, and leave the output with their file. */
+  inTable?: boolean;
 }
 
 /** What a run was asked to make of a file. */
@@ -87,7 +89,7 @@ export class OutputModel {
     for (const source of this.sources) {
       // A file that is gone keeps its rows, unless it was a part of an output or another source has taken its place.
       const isReplaced = (seen: InputFile) =>
-        seen.upstream !== undefined || files.some(({ path }) => path === seen.path);
+        seen.upstream !== undefined || seen.inTable || files.some(({ path }) => path === seen.path);
       const hasLeft = !sources.includes(source) && source.sightings.some(isReplaced);
       if (!run.overwrite && !hasLeft) continue;
       Object.assign(source, { isWhole: false, unfinished: undefined });
@@ -126,7 +128,8 @@ export class OutputModel {
       if (isSkipped(settings, row)) continue;
       const question = questionOf(settings, row.text ?? '');
       repeats.set(question, (repeats.get(question) ?? 0) + 1);
-      const asker = { request: '', id: row.id, row: `${source.name} ${repeats.get(question)}` }[settings.identity];
+      const place = file.inTable ? `cells of ${row.id}` : `${source.name} ${repeats.get(question)}`;
+      const asker = { request: '', id: row.id, row: place }[settings.identity];
       // The ledger holds a reply as its schema made it, so another schema fetches it again.
       const askers = this.#askers.get(question) ?? new Set();
       this.#askers.set(question, askers.add(`${asker} ${settings.fields?.toSorted()}`));
