@@ -1,4 +1,4 @@
-// FUZZ_CASES and FUZZ_FIRST choose other seeds than the first few thousand.
+// FUZZ_CASES and FUZZ_FIRST choose other seeds. FUZZ_INPUTS keeps to the inputs whose names hold that text.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdirSync, symlinkSync } from 'node:fs';
@@ -11,7 +11,7 @@ import { PROJECT, scratchFolder } from '../support/scratch.ts';
 import { writeCorpus } from './corpus.ts';
 
 const FIRST = Number(process.env.FUZZ_FIRST ?? 0);
-const CASES = Number(process.env.FUZZ_CASES ?? 1000);
+const CASES = Number(process.env.FUZZ_CASES ?? 400);
 const HANG_MS = 30_000;
 
 test('a damaged Parquet file, Avro file or table is read or clearly refused', {

@@ -15,7 +15,9 @@ const UNCLEAR =
   /\n|Cannot (read|convert|mix|destructure)|is not (a function|iterable)|outside .*bounds|Invalid .*length|call stack/;
 
 const [corpus, first, end] = process.argv.slice(2);
-const inputs = readdirSync(corpus).sort();
+const inputs = readdirSync(corpus)
+  .filter((name) => name.includes(process.env.FUZZ_INPUTS ?? ''))
+  .sort();
 const contents = new Map(
   readdirSync(corpus, { recursive: true, withFileTypes: true })
     .filter((entry) => entry.isFile())
