@@ -10,7 +10,7 @@ interface DataFile {
   deletionVector?: object;
 }
 
-const STORED_NAMES = ['id', 'tag', 'text', 'note'];
+const STORED_NAMES = ['id', 'tag', 'text', 'note'] as const;
 
 /** An input that is a Delta table with deletion vectors and column mapping, written with none of rowcall's code. */
 export class DeltaTable {
@@ -48,7 +48,7 @@ export class DeltaTable {
   }
 
   restore(file: number): void {
-    this.#commit(...this.#setDeleted(this.live[file % this.live.length], []));
+    this.#commit(...this.#setDeleted(this.#pick(file), []));
   }
 
   compact(): void {
@@ -62,12 +62,16 @@ export class DeltaTable {
     this.#commit(this.#metadata());
   }
 
+  #pick(index: number): DataFile {
+    return this.live[index % this.live.length] as DataFile;
+  }
+
   /** A file keeps its last row. */
   #delete(index: number, row: number): { actions: object[]; deleted?: Row } {
-    const file = this.live[index % this.live.length];
+    const file = this.#pick(index);
     const rows = liveRows(file);
     if (rows.length < 2) return { actions: [] };
-    const deleted = rows[row % rows.length];
+    const deleted = rows[row % rows.length] as Row;
     return { actions: this.#setDeleted(file, [...file.deleted, file.rows.indexOf(deleted)]), deleted };
   }
 
