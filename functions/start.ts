@@ -3,6 +3,7 @@ import { wasSubmitted } from '../src/aws/execution.ts';
 import { admit } from '../src/aws/intake/admit.ts';
 import { uploadOf } from '../src/aws/traces.ts';
 import { isIgnored } from '../src/input/discover.ts';
+import { isNoDocument } from '../src/input/files/find.ts';
 import { DynamoQuotaStore } from '../src/stores/aws/dynamodb-quota-store.ts';
 import { httpStatusOf, withRetries } from '../src/stores/aws/requests.ts';
 import { S3Store } from '../src/stores/aws/s3.ts';
@@ -29,14 +30,21 @@ export async function handler({ detail: { object } }: ObjectCreated): Promise<vo
     const head = await headOf(key, object['version-id']);
     if (!head) continue;
     const names = key.split('/').slice(1);
-    if (isIgnored(names) || wasSubmitted(key, head.Metadata)) return;
     const job = (names.length > 1 && names[0]) || NO_JOB;
+    if (wasSubmitted(key, head.Metadata) || (await isClutter(job, names))) return;
     const upload = uploadOf(bucket, job, key, head);
     const outcome = await admit(cloud, job, upload, head.LastModified?.getTime() ?? 0);
     if (outcome !== 'started') log('INFO', outcome, { job, upload: upload.id });
     return;
   }
   log('WARN', `The upload ${object.key} was gone before it could start a run.`, { job: NO_JOB });
+}
+
+/** A note or a job file is a document like any other to a job that makes a row of each file. */
+async function isClutter(job: string, names: string[]): Promise<boolean> {
+  if (!isIgnored(names)) return false;
+  if (isNoDocument(names)) return true;
+  return (await import('./shared/context.ts')).findJob(job)?.job.input.format !== 'files';
 }
 
 /**

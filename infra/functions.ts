@@ -16,6 +16,8 @@ import type { IQueue } from 'aws-cdk-lib/aws-sqs';
 import { Construct } from 'constructs';
 import type { Variables } from '../functions/shared/settings.ts';
 import { FOLDERS } from '../src/aws/deployment.ts';
+import type { Job } from '../src/job/job.ts';
+import { filePlaceholdersOf } from '../src/job/template.ts';
 import type { RowcallProps } from './props.ts';
 
 export const MAX_TIMEOUT = Duration.minutes(15);
@@ -88,11 +90,7 @@ export class Functions extends Construct {
       [bucket.arnForObjects(`${FOLDERS.output}/*/_rowcall/runs/*/inputs.json`)],
     );
     grantFolders(this.split, bucket, READ, FOLDERS.input);
-    for (const readable of props.readableBuckets ?? []) {
-      grant(this.split, ['s3:ListBucket'], [readable.bucketArn]);
-      grant(this.split, READ, [readable.arnForObjects('*')]);
-      readable.encryptionKey?.grantDecrypt(this.split);
-    }
+    this.grantReadableBuckets(this.split);
     // `split` reads the secret, so that a missing API key stops a run before any worker starts.
     secret.grantRead(this.split);
     for (const step of [this.split, this.batch, this.work, this.finish]) {
@@ -108,6 +106,26 @@ export class Functions extends Construct {
     secret.grantRead(caller);
     if (vpc) grant(caller, NETWORK_ACTIONS, ['*']);
     return caller;
+  }
+
+  /** Lets a function read the files that these jobs' rows can name, if any job has a `| file`. */
+  grantAttachments(reader: LambdaFunction, jobs: Job[]): void {
+    const { bucket, readableBuckets = [] } = this.props;
+    const attaching = jobs.filter((job) => filePlaceholdersOf(job).length > 0);
+    if (attaching.length === 0) return;
+    const names = readableBuckets.map(({ bucketName }) => bucketName);
+    reader.addEnvironment('ROWCALL_READABLE_BUCKETS' satisfies keyof Variables, names.join(' '));
+    if (reader === this.split) return;
+    grantFolders(reader, bucket, READ, ...attaching.map(({ name }) => `${FOLDERS.input}/${name}`));
+    this.grantReadableBuckets(reader);
+  }
+
+  private grantReadableBuckets(reader: LambdaFunction): void {
+    for (const readable of this.props.readableBuckets ?? []) {
+      grant(reader, ['s3:ListBucket'], [readable.bucketArn]);
+      grant(reader, READ, [readable.arnForObjects('*')]);
+      readable.encryptionKey?.grantDecrypt(reader);
+    }
   }
 
   private createStep(id: string, handler: string, options: FunctionOptions = {}): LambdaFunction {

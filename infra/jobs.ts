@@ -36,7 +36,9 @@ function readEntry({ job: given, follows, redshift }: RowcallJob): DeployedJob {
     );
   }
   checkCallable(job);
-  return { job, follows, redshiftColumns: redshift ? redshiftColumns(job, redshift) : undefined };
+  // These are folders of this machine. On AWS the construct says what rows may name.
+  const { readableFolders: _, ...deployed } = job;
+  return { job: deployed, follows, redshiftColumns: redshift ? redshiftColumns(job, redshift) : undefined };
 }
 
 function checkCallable(job: Job): void {

@@ -14,7 +14,7 @@ export interface RowcallProps {
    * @default a new secret that holds `{}`
    */
   readonly secret?: ISecret;
-  /** Other buckets whose objects `rowcall aws submit` may run in place. */
+  /** Other buckets whose objects `rowcall aws submit` may run in place, and rows may attach with `| file`. */
   readonly readableBuckets?: IBucket[];
   /**
    * The most workers of one run. A run takes fewer when its quota needs fewer.

@@ -11,6 +11,8 @@ import type { StateMachine } from 'aws-cdk-lib/aws-stepfunctions';
 import { Construct } from 'constructs';
 import { DEPLOYMENT_OUTPUT, type Deployment, FOLDERS } from '../src/aws/deployment.ts';
 import { InvalidInputError } from '../src/errors.ts';
+import type { Job } from '../src/job/job.ts';
+import { fileUseOf } from '../src/job/template.ts';
 import { createBatchRole, grantBedrockBatches, grantBedrockModels } from './bedrock.ts';
 import { functionCode } from './code.ts';
 import { Functions, grant } from './functions.ts';
@@ -73,6 +75,7 @@ export class Rowcall extends Construct {
     this.workerRole = functions.work.role as IRole;
     this.splitRole = functions.split.role as IRole;
     this.finishRole = functions.finish.role as IRole;
+    for (const step of [functions.split, functions.batch, functions.work]) functions.grantAttachments(step, jobs);
     grantBedrockModels(functions.work, jobs);
     grantBedrockBatches(functions.batch, jobs, batchRole);
 
@@ -93,7 +96,7 @@ export class Rowcall extends Construct {
       stateMachine,
       deadLetterQueue,
     }).topic;
-    this.addOutputs(jobs.map(({ name }) => name));
+    this.addOutputs(jobs);
   }
 
   private grantRuns(grantee: Policy | Functions['start']): void {
@@ -138,14 +141,22 @@ export class Rowcall extends Construct {
     });
   }
 
-  private addOutputs(jobs: string[]): void {
+  private addOutputs(jobs: Job[]): void {
     const { bucketName: bucket } = this.bucket;
     const { stateMachineArn } = this.stateMachine;
     addOutput(this, 'BucketName', bucket, 'Upload to input/<job>/ and read output/<job>/');
     addOutput(this, 'SecretArn', this.secret.secretArn, 'Put the API keys here, as JSON');
     addOutput(this, 'StateMachineArn', stateMachineArn, 'One execution per run');
     addOutput(this, 'AlarmTopicArn', this.alarmTopic.topicArn, 'Subscribe to hear of alarms');
-    const deployment: Deployment = { format: 1, stateMachineArn, bucket, table: this.table.tableName, jobs };
+    const uses = jobs.map((job) => [job.name, fileUseOf(job)]).filter(([, use]) => use);
+    const deployment: Deployment = {
+      format: 1,
+      stateMachineArn,
+      bucket,
+      table: this.table.tableName,
+      jobs: jobs.map(({ name }) => name),
+      ...(uses.length > 0 && { fileUses: Object.fromEntries(uses) }),
+    };
     addOutput(this, 'Deployment', Stack.of(this).toJsonString(deployment), DEPLOYMENT_OUTPUT);
   }
 }

@@ -40,6 +40,7 @@ export function createRedshiftFunctions(
     const environment = { ROWCALL_JOB: job.name } satisfies Partial<Variables>;
     const udf = functions.createCaller(`Redshift-${job.name}`, 'redshift', { environment });
     grantBedrockModels(udf, [job]);
+    functions.grantAttachments(udf, [job]);
     // The manifest names the budget that the function shares with the job's runs.
     const metadata = `${FOLDERS.output}/${job.name}/_rowcall`;
     grantFolders(udf, bucket, ['s3:GetObject', 's3:PutObject'], metadata);

@@ -48,8 +48,12 @@ export function jobNamed(name: string): Job {
 }
 
 export function contextFor(job: Job, invocation: Invocation, run?: string): Context {
+  const uploads = `s3://${bucket}/${FOLDERS.input}/${job.name}`;
+  const buckets = process.env.ROWCALL_READABLE_BUCKETS?.match(/\S+/g)?.map((name) => `s3://${name}`);
   return {
     job,
+    uploads,
+    readableFolders: [uploads, ...(buckets ?? [])],
     ...stores,
     secrets,
     clock: systemClock,

@@ -29,6 +29,8 @@ export interface Variables {
   ROWCALL_BATCH_ROLE?: string;
   /** Known only to `start`; in a step it would make the template circular. */
   ROWCALL_STATE_MACHINE?: string;
+  /** Their names, with spaces between. Set where a job has a `| file`. */
+  ROWCALL_READABLE_BUCKETS?: string;
   /** The job of a Redshift function. */
   ROWCALL_JOB?: string;
 }

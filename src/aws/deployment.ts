@@ -1,3 +1,5 @@
+import type { FileUse } from '../job/template.ts';
+
 /** What the `aws` commands need to know of a deployed construct, which publishes it as JSON in one stack output. */
 export interface Deployment {
   format: 1;
@@ -5,6 +7,8 @@ export interface Deployment {
   bucket: string;
   table: string;
   jobs: string[];
+  /** For each job that takes other files than tables. Absent if there is none. */
+  fileUses?: Record<string, FileUse>;
 }
 
 /** The output's description. Its key is the construct's path followed by `Deployment`. */

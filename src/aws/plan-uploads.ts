@@ -1,9 +1,12 @@
 import { dirname, resolve, sep } from 'node:path';
 import { InvalidInputError } from '../errors.ts';
 import { findSources } from '../input/discover.ts';
+import { findFolders } from '../input/files/find.ts';
 import type { SourceFile } from '../input/rows/source.ts';
 import { isInGlue, metadataFileOf } from '../input/tables/sources.ts';
+import type { FileUse } from '../job/template.ts';
 import type { TableVersion } from '../lake/table.ts';
+import { hasMediaExtension } from '../media/formats.ts';
 import type { ObjectInfo, ObjectStore } from '../stores/object-store.ts';
 import { isS3, joinUri } from '../stores/uri.ts';
 
@@ -25,6 +28,7 @@ export async function planUploads(
   named: string[],
   folder: string,
   workingFolder: string,
+  fileUse?: FileUse,
 ): Promise<UploadPlan> {
   // The stack's functions may not ask Glue, so a table is looked up here.
   const inputs = await Promise.all(named.map((input) => (isInGlue(input) ? metadataFileOf(input) : input)));
@@ -33,6 +37,8 @@ export async function planUploads(
   const seenLogs = new Set<object>();
   const exact = new Set(inputs.filter(isS3));
   const shortened = new Set(exact);
+
+  let standIn: string | undefined;
 
   const add = (uri: string, file: ObjectInfo): void => {
     const other = files.get(uri)?.uri ?? file.uri;
@@ -44,7 +50,22 @@ export async function planUploads(
 
   for (const input of inputs.filter((each) => !isS3(each))) {
     const given = resolve(input);
-    for (const source of await findSources(objects, [input])) {
+    const others = await filesBesideTables(objects, input, fileUse);
+    for (const object of others) {
+      const depth = depthLeftOut({ object, partition: {} }, given, workingFolder);
+      add(joinUri(folder, ...segmentsOf(object.uri).slice(depth)), object);
+    }
+    // One input does for all documents, whose run reads the job's whole folder, and for all pictures
+    // that are named alone, whose run checks the tables that are there already.
+    if (fileUse === 'rows' || others[0]?.uri === given) {
+      standIn ??= fileUse === 'rows' ? `${folder}/` : ([...files.keys()].at(-1) as string);
+      for (const list of [exact, shortened]) list.add(standIn);
+      continue;
+    }
+
+    for (const source of await findSources(objects, [input], undefined, undefined, {
+      skipsMedia: fileUse !== undefined,
+    })) {
       const { object, table, commits } = source;
       const depth = depthLeftOut(source, given, workingFolder);
       const remote = (path: string): string => joinUri(folder, ...segmentsOf(path).slice(depth));
@@ -72,6 +93,13 @@ export async function planUploads(
   if (!fitting)
     throw new InvalidInputError(`${shortened.size} inputs are too many to name in one run. Give their folder.`);
   return { files, logFolders, inputs: fitting };
+}
+
+/** The documents of a job that makes a row of each, or the pictures and PDFs that a job's rows may attach. */
+async function filesBesideTables(objects: ObjectStore, input: string, fileUse?: FileUse): Promise<ObjectInfo[]> {
+  if (!fileUse) return [];
+  const files = (await findFolders(objects, [input])).flatMap(({ listing }) => listing?.files ?? []);
+  return fileUse === 'rows' ? files : files.filter(({ uri }) => hasMediaExtension(uri));
 }
 
 async function logOf(objects: ObjectStore, { logFolder, logFiles }: TableVersion): Promise<ObjectInfo[]> {

@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { systemClock } from '../clock.ts';
 import { InvalidInputError } from '../errors.ts';
+import type { FileUse } from '../job/template.ts';
 import { manifestFile, runFile } from '../output/layout.ts';
 import type { Manifest } from '../output/manifest.ts';
 import type { Summary } from '../output/summary.ts';
@@ -44,6 +45,10 @@ export class RemoteRuns {
   /** The latest execution of a run. `name` is the run's id, or the id or the `s3://` URI of an upload that it took. */
   async find(name: string): Promise<Execution> {
     return this.executions.find((await runOfUpload(this.objects, this.#deployment, name)) ?? name);
+  }
+
+  fileUseOf(job: string): FileUse | undefined {
+    return new Map(Object.entries(this.#deployment.fileUses ?? {})).get(job);
   }
 
   inputFolder(job: string): string {

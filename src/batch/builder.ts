@@ -1,7 +1,10 @@
 import { randomBytes } from 'node:crypto';
 import pMap from 'p-map';
 import { withBareIntegers } from '../job/exact-integers.ts';
+import { BadFileError } from '../media/formats.ts';
 import type { RowError } from '../table/row-result.ts';
+import type { Attachment } from '../tasks/model/files/attachment.ts';
+import { sizeWithFiles, withFiles } from '../tasks/model/files/upload.ts';
 import { rowError } from '../tasks/outcomes.ts';
 import type { Request } from '../tasks/request.ts';
 import { recordUnsent } from './attempts.ts';
@@ -12,6 +15,8 @@ import type { Allowance } from './reservation.ts';
 
 /** Covers building and uploading a batch. Where the ledger cannot see a process die, the step's deadline ends it sooner. */
 const BUILD_LEASE_MS = 6 * 3_600_000;
+/** A batch is built in memory and copied twice on its way out, and every batch of pictures is a full one. */
+const MAX_BYTES_WITH_FILES = 50e6;
 
 export interface BuildOptions {
   run: string;
@@ -62,33 +67,39 @@ export class BatchBuilder {
     const encode = (key: string, request: Request): Line => {
       const text = withBareIntegers(api.line(rowIdOf(this.name, key), task.codec.encode([request.content], lookup)));
       const bareUsd = pricing.worstCase(request.size);
-      return { text, bytes: Buffer.byteLength(text) + 1, bareUsd, worstUsd: allowance.reservation(bareUsd) };
+      const files = task.codec.filesOf?.(request.content) ?? [];
+      return { text, files, bytes: sizeWithFiles(text, files) + 1, bareUsd, worstUsd: allowance.reservation(bareUsd) };
     };
 
     const claimed = await this.claims.claimUnanswered(rows.filter(({ key }) => !this.chargedRows.has(key)));
-    const oversized: [T, RowError][] = [];
+    const unsent: [T, RowError][] = [];
     let surplus: T[] = [];
     for (const [index, row] of claimed.entries()) {
       const line = encode(row.key, row.request);
       const error = this.#errorIfOversized(line) ?? pricing.overBudget(row.request.size);
       if (error) {
-        oversized.push([row, error]);
+        unsent.push([row, error]);
         continue;
       }
       const isFirst = this.lines.length === 0;
       // The control request goes in with the first row, so that it never makes a batch by itself.
       const added = isFirst && sendsControl ? [line, encode(CONTROL_KEY, task.controlRequest())] : [line];
-      const isFull = !isFirst && (this.lines.length >= maxRows || this.bytes + line.bytes > api.limits.maxBytes);
+      const isFull = !isFirst && (this.lines.length >= maxRows || this.bytes + line.bytes > this.#maxBytesWith(line));
       if (isFull || added.reduce((usd, { worstUsd }) => usd + worstUsd, this.worstUsd) > allowance.usd) {
         if (!isFull) this.unmetUsd = line.worstUsd;
         surplus = claimed.slice(index);
         break;
       }
-      for (const line of added) this.#push(line);
+      const loaded = await Promise.all(added.map(withItsFiles)).catch(asRowError);
+      if (!Array.isArray(loaded)) {
+        unsent.push([row, loaded]);
+        continue;
+      }
+      for (const line of loaded) this.#push(line);
       this.chargedRows.set(row.key, row.payer);
     }
 
-    await pMap(oversized, ([row, error]) => recordUnsent(this.#context, run, row, error), { concurrency: 32 });
+    await pMap(unsent, ([row, error]) => recordUnsent(this.#context, run, row, error), { concurrency: 32 });
     const [next] = surplus;
     const surplusKeys = surplus.map(({ key }) => key);
     if (next) await this.claims.release(surplusKeys);
@@ -115,6 +126,11 @@ export class BatchBuilder {
     this.bareUsd.largest = Math.max(this.bareUsd.largest, bareUsd);
   }
 
+  #maxBytesWith({ files }: Line): number {
+    const { minRows, maxBytes } = this.#context.api.limits;
+    return files.length > 0 && this.lines.length >= minRows ? Math.min(maxBytes, MAX_BYTES_WITH_FILES) : maxBytes;
+  }
+
   /** A row that could not go even into an empty batch would otherwise stop every run at the same place. */
   #errorIfOversized({ bytes }: Line): RowError | undefined {
     const { maxBytes } = this.#context.api.limits;
@@ -124,8 +140,19 @@ export class BatchBuilder {
   }
 }
 
+async function withItsFiles(line: Line): Promise<Line> {
+  return line.files.length === 0 ? line : { ...line, text: (await withFiles(line.text, line.files)).toString() };
+}
+
+function asRowError(error: unknown): RowError {
+  if (error instanceof BadFileError) return rowError('bad_row', error.message);
+  throw error;
+}
+
 interface Line {
   text: string;
+  /** The files whose stand-ins are in the text. */
+  files: Attachment[];
   bytes: number;
   /** Its worst case before the job's margin, and with it. */
   bareUsd: number;

@@ -1,6 +1,6 @@
 import { InvalidInputError } from '../errors.ts';
 import { digest } from '../hash.ts';
-import { isStandardSchema, type Job } from '../job/job.ts';
+import { isStandardSchema, type Job, messagesOf } from '../job/job.ts';
 import { variablesIn } from '../job/template.ts';
 import { parseDocument, type Versioned } from '../stores/documents.ts';
 import type { Secrets } from '../stores/secrets.ts';
@@ -77,9 +77,9 @@ async function readStoredJob({ ledger }: Context, { jobKey }: BatchRecord): Prom
 }
 
 /** Reading results fills no prompt, so a variable that only the old prompt or params used need not be set any more. */
-function withPromptVariablesOptional(secrets: Secrets, { system, prompt, embed, params, baseUrl }: Job): Secrets {
-  const inAddress = variablesIn(baseUrl);
-  const optional = variablesIn([system, prompt, embed, params]).filter((name) => !inAddress.includes(name));
+function withPromptVariablesOptional(secrets: Secrets, job: Job): Secrets {
+  const inAddress = variablesIn(job.baseUrl);
+  const optional = variablesIn([messagesOf(job), job.embed, job.params]).filter((name) => !inAddress.includes(name));
   return {
     place: secrets.place,
     refresh: () => secrets.refresh(),

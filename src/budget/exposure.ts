@@ -1,4 +1,4 @@
-import type { Job } from '../job/job.ts';
+import { isPromptJob, type Job, messagesOf } from '../job/job.ts';
 import { expand, fill, parseTemplate } from '../job/template.ts';
 import { type Target, targetOf } from '../tasks/model/providers/presets.ts';
 import type { Task, Usage } from '../tasks/task.ts';
@@ -49,7 +49,7 @@ const ONE_PRICE_MODEL = /^(openai\/(?!gpt-oss)|anthropic\/|google\/gemini)|:free
 
 export function exposureOf(job: Job, task: Task): Exposure {
   const lookup = (name: string): string => task.sent.variables[name] ?? '';
-  const params = job.prompt === undefined ? {} : expandSetting(job.params ?? {}, lookup);
+  const params = isPromptJob(job) ? expandSetting(job.params ?? {}, lookup) : {};
   const target = job.model === undefined ? undefined : targetOf(job);
   const settings = settingsIn(params);
   const valuesOf = (name: RegExp): unknown[] => settings.filter(([key]) => name.test(key)).map(([, value]) => value);
@@ -66,24 +66,24 @@ export function exposureOf(job: Job, task: Task): Exposure {
 
   const { schema } = task.sent.settings as { schema?: unknown };
   const hasTools = valuesOf(/^(tools|functions)$/).length > 0;
-  const texts = [job.system, job.prompt, job.embed].map((text = '') => {
+  const texts = [...messagesOf(job).map(({ content }) => content), job.embed].map((text = '') => {
     const withoutCells = parseTemplate(text).filter((part) => typeof part === 'string' || 'variable' in part);
     return expand(fill(withoutCells, new Map()), lookup);
   });
 
   return {
-    outputTokens: job.prompt !== undefined && cap === 0 ? undefined : perChoice * (largest(CHOICES) || 1),
+    outputTokens: isPromptJob(job) && cap === 0 ? undefined : perChoice * (largest(CHOICES) || 1),
     hiddenInputTokens:
       (hasTools || (schema && isClaude) ? TOOL_PROMPT_TOKENS : 0) +
       (schema ? SCHEMA_SENTENCE_BYTES + bytesOf(schema) : 0),
     constantBytes: Buffer.byteLength(texts.join('')) + (settings.length > 0 ? bytesOf(params) : 0) + bytesOf(schema),
     askedTerms,
     // A provider may serve a call on cheaper terms than were asked for, so the standard ones are always among them.
-    terms: job.prompt === undefined ? [{}] : [{}, dearestTerms(askedTerms, params, target)],
+    terms: isPromptJob(job) ? [{}, dearestTerms(askedTerms, params, target)] : [{}],
     mayCacheForAnHour: valuesOf(/^ttl$/).includes('1h'),
     fallbackModels: Array.isArray(params.models) ? params.models.map(String) : [],
     markup: target?.providerName === 'openrouter' && !job.price ? OPENROUTER_MARKUP : 1,
-    openEnded: target && job.prompt !== undefined ? whyOpenEnded(target, params, settings) : undefined,
+    openEnded: target && isPromptJob(job) ? whyOpenEnded(target, params, settings) : undefined,
   };
 }
 

@@ -10,6 +10,7 @@ import { jobFrom } from '../steps/local/run.ts';
 import { type ScanOptions, scanInput } from '../steps/local/scan.ts';
 import { readNote } from '../stores/notes.ts';
 import { promptVersionOf } from '../tasks/key.ts';
+import { Attachment } from '../tasks/model/files/attachment.ts';
 import { type Price, priceFor } from '../tasks/model/price.ts';
 import { targetOf } from '../tasks/model/providers/presets.ts';
 import { type Tokenizer, tokenizerFor } from '../tasks/model/tokenizer.ts';
@@ -17,6 +18,7 @@ import type { Rates, Task } from '../tasks/task.ts';
 import { lookUpCalls } from '../worker/claims.ts';
 import { type Context, withTask } from '../worker/context.ts';
 import { decodeEntry } from '../worker/entry.ts';
+import { readAhead } from '../worker/read-ahead.ts';
 import { bindRows } from '../worker/row-reader.ts';
 import { awsCostOf, awsUsageOf } from './aws-overhead.ts';
 import {
@@ -94,8 +96,10 @@ async function survey(context: Context, task: Task, options: EstimateOptions): P
   for await (const { chunk, firstRow, bound: reader } of chunks) {
     found.chunks++;
     found.rows += chunk.rowCount;
-    for (const [index, row] of (await chunk.rows(reader.columns)).entries()) {
-      const reading = await reader.read(row, firstRow + index);
+    const rows = await chunk.rows(reader.columns);
+    const read = readAhead(reader, rows, firstRow);
+    for (const index of rows.keys()) {
+      const reading = await read(index);
       if ('key' in reading) {
         found.request ??= context.job.module ? reading.request.content : readable(reading.request.content);
         found.sample.add(reading);
@@ -105,10 +109,12 @@ async function survey(context: Context, task: Task, options: EstimateOptions): P
   return found;
 }
 
-/** A request holds text that names a variable as a list of parts. */
+/** A request holds text that names a variable as a list of parts, and a message with files as `pieces`. */
 function readable(part: unknown): unknown {
-  if (Array.isArray(part)) return unexpanded(part);
+  if (Array.isArray(part)) return typeof part[0] === 'string' ? unexpanded(part) : part.map(readable);
   if (typeof part !== 'object' || part === null) return part;
+  if (part instanceof Attachment) return `[${part.part.type}]`;
+  if ('pieces' in part && Array.isArray(part.pieces)) return part.pieces.map(readable).join('');
   return Object.fromEntries(Object.entries(part).map(([name, inner]) => [name, readable(inner)]));
 }
 

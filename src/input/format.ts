@@ -23,7 +23,10 @@ const UNREADABLE: [RegExp, string][] = [
   [/^d0cf11e0/, 'an old .xls workbook, or one with a password. Save it as .xlsx without a password'],
   [/^(28b52ffd|425a68..3141|fd377a58|04224d18|377abcaf)/, 'compressed, and not with gzip. Unpack it first'],
   [/^(4f5243[01]|4152524f5731|53514c69746520666f)/, 'an ORC, Arrow or SQLite file. Export it as Parquet'],
-  [/^(255044462d|89504e47|ffd8ff)/, 'a PDF or an image, not a table. Leave it out of the input'],
+  [
+    /^(255044462d|89504e47|ffd8ff)/,
+    'a PDF or an image, not a table. Leave it out of the input, or set input.format to files',
+  ],
 ];
 
 /** Goes by the first bytes, since an extension may be wrong. */

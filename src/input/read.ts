@@ -2,6 +2,7 @@ import type { ObjectInfo, ObjectStore } from '../stores/object-store.ts';
 import { readRange } from '../stores/object-store.ts';
 import { type ChunkCursor, toChunks } from './chunks.ts';
 import type { CsvState } from './csv/read.ts';
+import { readFiles } from './files/read.ts';
 import { type Container, containerOf, SIGNATURE_BYTES, type TextFormat, textFormatOf } from './format.ts';
 import { type JsonState, readJson } from './json/read.ts';
 import { ByteReader, gunzip } from './rows/bytes.ts';
@@ -31,7 +32,17 @@ export async function* readChunks(
   source: SourceFile,
   options: SplitOptions,
 ): AsyncGenerator<SplitChunk> {
-  const { object, partition } = source;
+  const { object, partition, listing } = source;
+  if (listing) {
+    const from = options.cursor as ChunkCursor | undefined;
+    const rows = readFiles(
+      objects,
+      listing.files,
+      { ...options, file: object.uri },
+      from?.restart as number | undefined,
+    );
+    return yield* toChunks(rows, partition, options, from);
+  }
   if (object.size === 0 && !source.table) return options.warn(`${object.uri} is empty.`);
   const reading = { ...options, file: object.uri };
   const cursor = options.cursor as Cursor | undefined;

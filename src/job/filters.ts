@@ -2,6 +2,7 @@ import { InvalidInputError } from '../errors.ts';
 
 /** Each filter, with the place where it may be used. The task that owns that place applies it. */
 const PLACES = {
+  file: "in prompt, or in a message with the role 'user'",
   json: 'in http.body, as the whole of a JSON value or of a form field',
   path: "in the path of http.url, before any '?'",
   url: 'as the whole of http.url',

@@ -27,6 +27,19 @@ export interface Job extends Omit<JobDefinition, 'schema'> {
   budget?: { usd: number; per?: 'day' | 'month' };
 }
 
+export type Message = NonNullable<JobFile['messages']>[number];
+
+/** The templates of a prompt job's conversation, whether it has `messages` or `prompt`. Other jobs have none. */
+export function messagesOf({ messages, system, prompt }: Pick<Job, 'messages' | 'system' | 'prompt'>): Message[] {
+  if (prompt === undefined) return messages ?? [];
+  const question: Message = { role: 'user', content: prompt };
+  return system === undefined ? [question] : [{ role: 'system', content: system }, question];
+}
+
+export function isPromptJob(job: Pick<Job, 'messages' | 'prompt'>): boolean {
+  return job.prompt !== undefined || job.messages !== undefined;
+}
+
 export function isStandardSchema(value: unknown): value is StandardSchema {
   return Object(value) === value && '~standard' in (value as object);
 }

@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { codeOf, InvalidInputError, messageOf } from '../errors.ts';
+import { isS3 } from '../stores/uri.ts';
 import { withExactIntegers } from './exact-integers.ts';
 import { isStandardSchema, type Job, type JsonSchema } from './job.ts';
 import { type Problem, shapeProblems } from './problems.ts';
@@ -55,6 +56,9 @@ export function resolveJob(definition: unknown, origin: Origin = inCode()): Job 
     ...(file.http && { http: withExactIntegers(file.http) }),
     ...(file.model && file.params && { params: withExactIntegers(file.params) }),
     module: file.module && resolve(origin.folder, file.module),
+    ...(file.readableFolders && {
+      readableFolders: file.readableFolders.map((folder) => (isS3(folder) ? folder : resolve(origin.folder, folder))),
+    }),
     schema: standardSchema ?? (typeof file.schema === 'string' ? readSchemaFile(file.schema) : file.schema),
     budget: typeof file.budget === 'number' ? { usd: file.budget } : file.budget,
   };

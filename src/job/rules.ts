@@ -1,4 +1,5 @@
 import { isLink } from './filters.ts';
+import { isPromptJob } from './job.ts';
 import type { Problem } from './problems.ts';
 import type { JobFile } from './schema.ts';
 
@@ -15,6 +16,7 @@ const ONLY_FOR: Partial<Record<keyof JobFile, Kind[]>> = {
   budget: ['prompt', 'embed'],
   system: ['prompt'],
   maxTokens: ['prompt'],
+  readableFolders: ['prompt'],
   params: ['prompt', 'embed', 'module'],
   schema: ['prompt', 'http', 'module'],
   rules: ['prompt', 'embed', 'http'],
@@ -24,11 +26,11 @@ const ONLY_FOR: Partial<Record<keyof JobFile, Kind[]>> = {
 
 /** Checks the rules that span several keys. */
 export function ruleProblems(job: JobFile): Problem[] {
-  const [kind, secondKind] = KINDS.filter((candidate) => job[candidate] !== undefined);
-  if (!kind) return [{ path: [], message: 'the job needs one of prompt, embed, http or module.' }];
+  const [kind, secondKind] = KINDS.filter((one) => (one === 'prompt' ? isPromptJob(job) : job[one] !== undefined));
+  if (!kind) return [{ path: [], message: 'the job needs one of prompt, messages, embed, http or module.' }];
   if (secondKind) return [{ path: [secondKind], message: `the job has both ${kind} and ${secondKind}. Keep one.` }];
 
-  const problems: Problem[] = [];
+  const problems = messageProblems(job);
   const refuse = (path: string, message: string): number => problems.push({ path: path.split('.'), message });
   const callsModel = kind === 'prompt' || kind === 'embed';
 
@@ -72,4 +74,21 @@ function accessProblems({ http, auth, headers, apiKeyEnv }: JobFile, callsModel:
     ],
   ];
   return rules.flatMap(([isBroken, path, message]) => (isBroken ? { path: path.split('.'), message } : []));
+}
+
+function messageProblems({ messages, prompt, system }: JobFile): Problem[] {
+  if (!messages) return [];
+  const roles = messages.map(({ role }) => role);
+  const rules: [isBroken: boolean, key: string, message: string][] = [
+    [prompt !== undefined, 'prompt', 'the job has both prompt and messages. Make the prompt the last message.'],
+    [system !== undefined, 'system', 'the job has both system and messages. Make it a message with the role system.'],
+    [roles.includes('system', 1), 'messages', 'only the first of the messages can have the role system.'],
+    [
+      roles.find((role) => role !== 'system') === 'assistant',
+      'messages',
+      'an assistant message must follow the user message that it answers.',
+    ],
+    [roles.at(-1) !== 'user', 'messages', 'the last of the messages must have the role user: it asks about the row.'],
+  ];
+  return rules.flatMap(([isBroken, key, message]) => (isBroken ? { path: [key], message } : []));
 }

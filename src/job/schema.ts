@@ -49,7 +49,10 @@ const limits = z.strictObject({
 });
 
 const input = z.strictObject({
-  format: z.enum(['csv', 'tsv', 'jsonl', 'json', 'txt', 'xlsx', 'parquet']).optional(),
+  format: z
+    .enum(['csv', 'tsv', 'jsonl', 'json', 'txt', 'xlsx', 'parquet', 'files'])
+    .optional()
+    .describe('files makes a row of each file in a folder.'),
   encoding: text.optional().describe('Such as utf-8, utf-16le, windows-1252 or shift_jis.'),
   delimiter: text.optional(),
   quotes: z
@@ -62,6 +65,11 @@ const input = z.strictObject({
 const rule = z.strictObject({
   when: z.union([text, z.boolean()]).describe('A CEL expression over status, headers, body and text.'),
   as: z.enum(['ok', 'empty', 'error', 'retry', 'throttle', 'pause']).describe('What such a reply means.'),
+});
+
+const message = z.strictObject({
+  role: z.enum(['system', 'user', 'assistant']),
+  content: text.describe('{{column}} inserts a value.'),
 });
 
 /** The shape of a job file. Rules that span several keys are in `rules.ts`. */
@@ -88,6 +96,7 @@ export const jobSchema = z.strictObject({
 
   prompt: text.optional().describe('Sent to the model once per row. {{column}} inserts a value.'),
   system: text.optional().describe('The system prompt.'),
+  messages: z.array(message).min(1).optional().describe('In place of prompt and system, for few-shot examples.'),
   embed: text.optional().describe('The text to embed, such as "{{message}}".'),
   http: http.optional().describe('One HTTP request per row.'),
   module: text.optional().describe('A JavaScript or TypeScript file that answers batches of rows.'),
@@ -128,6 +137,10 @@ export const jobSchema = z.strictObject({
   maxErrorRate: z.number().min(0).max(1).optional().describe('Pause when a larger share of rows fails. Default: 0.5.'),
   format: z.enum(['parquet', 'delta']).optional().describe('Default: parquet.'),
   input: input.optional().describe('How to read the input. All of it is detected by default.'),
+  readableFolders: z
+    .array(text)
+    .optional()
+    .describe("Where {{column | file}} may name files, besides the input's folder. Ignored on AWS."),
 });
 
 export type JobFile = z.infer<typeof jobSchema>;

@@ -2,7 +2,7 @@ import { InvalidInputError } from '../errors.ts';
 import { cellText } from '../table/cell-text.ts';
 import { type Cell, ExactNumber, type Row } from '../table/value-type.ts';
 import { type Filter, filterHint, misplacedFilter, splitFilter } from './filters.ts';
-import type { Job } from './job.ts';
+import { type Job, messagesOf } from './job.ts';
 
 type Variable = { variable: string };
 
@@ -52,8 +52,22 @@ export function allowFilter(template: Template, filter: Filter): Template {
 
 /** The job's distinct placeholders, as `column` or `column.field`, without their filters. */
 export function placeholdersOf(job: Job): string[] {
-  const parts = templatesIn([job.system, job.prompt, job.embed, job.http]).flat();
+  const parts = templatesIn([messagesOf(job), job.embed, job.http]).flat();
   return [...new Set(parts.filter(isPlaceholder).map(({ placeholder }) => splitFilter(placeholder).name.trim()))];
+}
+
+/** The job's `{{photo | file}}`s. */
+export function filePlaceholdersOf(job: Job): Placeholder[] {
+  const parts = allowFilter(templatesIn(messagesOf(job)).flat(), 'file');
+  return parts.filter(isPlaceholder).filter(({ allowed }) => allowed);
+}
+
+/** How a job uses files that are no tables: each is a row, or its rows attach them. */
+export type FileUse = 'rows' | 'attachments';
+
+export function fileUseOf(job: Job): FileUse | undefined {
+  if (job.input.format === 'files') return 'rows';
+  return filePlaceholdersOf(job).length > 0 ? 'attachments' : undefined;
 }
 
 /** The names of the `${NAME}`s in all the strings of a JSON value. */
@@ -143,7 +157,8 @@ export interface Reference {
 
 export interface RowReader {
   columns: string[];
-  /** The placeholders that have a filter. `read` gives their plain text, and the caller applies the filter. */
+  references: Reference[];
+  /** The placeholders that have a filter, which the caller applies. `read` gives their plain text, but a file has none. */
   filtered: Reference[];
   /** Undefined for a row to skip: the templates use cells, and all of those are empty. */
   read(row: Row): Values | undefined;
@@ -166,12 +181,13 @@ export function bindTemplates(
   }
   return {
     columns: [...new Set(references.map(({ column }) => column))],
+    references,
     filtered,
     read(row) {
       const values: Values = new Map();
       let allEmpty = references.length > 0;
-      for (const { placeholder, cellIn } of references) {
-        const text = cellText(cellIn(row));
+      for (const { placeholder, filter, cellIn } of references) {
+        const text = filter === 'file' ? '' : cellText(cellIn(row));
         allEmpty &&= text.trim() === '';
         values.set(placeholder, text);
       }

@@ -13,7 +13,8 @@ export interface HttpRequest {
   path: string;
   method: string;
   headers: Record<string, string>;
-  body?: string;
+  /** One that is iterated needs a `content-length`, and is iterated again for a redirect. */
+  body?: string | Buffer | AsyncIterable<Buffer>;
 }
 
 export interface HttpResponse {

@@ -55,7 +55,7 @@ export interface SourceVersion {
   startedAt: number;
   etag: string;
   fingerprint: string;
-  /** A hash of what the file's path adds to its bytes: its partition values, and the extension that names its format. */
+  /** A hash of what the file's path adds to its bytes: its partition values, the extension that names its format, and the files that its rows name. */
   fromPath?: string;
   promptVersion: string;
   column: string;

@@ -1,7 +1,7 @@
 import { checkBudget } from '../budget/pricing.ts';
 import { InvalidInputError } from '../errors.ts';
 import { parseExactly } from '../input/json/object.ts';
-import type { Job, JobDefinition } from '../job/job.ts';
+import { isPromptJob, type Job, type JobDefinition } from '../job/job.ts';
 import { resolveJob } from '../job/resolve.ts';
 import { countRow, emptyTally } from '../output/tally.ts';
 import { type LocalOptions, withLocalContext } from '../steps/local/context.ts';
@@ -14,6 +14,7 @@ import { answerRows } from '../worker/answer-rows.ts';
 import { type Context, withTask } from '../worker/context.ts';
 import { bindRows } from '../worker/row-reader.ts';
 import { withWorker } from '../worker/worker.ts';
+import { withBlobsDecoded } from './blobs.ts';
 
 /** The query stopped before it had all its answers. Those it has are in the ledger. */
 export class QueryStoppedError extends Error {
@@ -78,7 +79,9 @@ export class Answers {
       throw new InvalidInputError(`Name the job file ${target} in the query itself, not in a column.`);
     }
     const { job, resultType, answers } = await this.open(target);
-    const rows = args.map((argument) => (isJobFile(target) ? rowOf(argument, target) : { prompt: argument }));
+    const rows = args
+      .map((argument) => (isJobFile(target) ? rowOf(argument, target) : { prompt: argument }))
+      .map((row) => withBlobsDecoded(row) as Row);
     const results = await this.withTaskOf(job, (context, task) => this.answer(context, task, rows, target));
     for (const [index, result] of results.entries()) answers.set(args[index] as string, answerOf(result, resultType));
   }
@@ -88,7 +91,10 @@ export class Answers {
     const columns = Object.keys(rows[0] ?? {}).map((name) => columnOf(name, 'null'));
     const wanted = {
       rows,
-      reader: await bindRows(context.job, task, columns, { uri: `ai_query('${target}') of query ${outputId}` }),
+      reader: await bindRows(context.job, task, columns, {
+        uri: `ai_query('${target}') of query ${outputId}`,
+        fileBase: { folder: process.cwd(), root: process.cwd() },
+      }),
       source: 'sql',
       firstRow: this.asked + 1,
       promptVersion: promptVersionOf(context.job, task.sent),
@@ -137,7 +143,7 @@ export class Answers {
 
     const { baseUrl = job.baseUrl, budget = job.budget, maxTokens = job.maxTokens, limits } = this.options.overrides;
     const merged = { ...job.limits, ...(limits?.rpm && { rps: undefined }), ...limits };
-    const cap = job.prompt === undefined ? undefined : maxTokens;
+    const cap = isPromptJob(job) ? maxTokens : undefined;
     return resolveJob(
       { ...job, baseUrl, budget, maxTokens: cap, limits: merged, mode: 'sync', batch: undefined },
       origin,

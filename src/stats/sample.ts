@@ -1,3 +1,4 @@
+import { withFilesNamed } from '../media/cell.ts';
 import { cellText } from '../table/cell-text.ts';
 import type { RowError, RowMeta, RowResult } from '../table/row-result.ts';
 import type { Row } from '../table/value-type.ts';
@@ -13,7 +14,7 @@ const MAX_CHARACTERS = 2000;
 export interface SampledRow {
   source: string;
   row: number;
-  /** Cells as they read in a prompt. */
+  /** Cells as they read in a prompt, but with a file's kind and size in place of its bytes. */
   input: Record<string, string>;
   output: unknown;
   error: RowError | null;
@@ -57,7 +58,7 @@ export function chooseSample<T>(candidates: Ranked<T>[]): Ranked<T>[] {
 export function inputTexts(input: Row): SampledRow['input'] {
   const cells = Object.entries(input).slice(0, MAX_COLUMNS);
   const room = MAX_CHARACTERS / Math.max(1, cells.length / 2);
-  return Object.fromEntries(cells.map(([name, cell]) => [name, clip(cellText(cell), room)]));
+  return Object.fromEntries(cells.map(([name, cell]) => [name, clip(cellText(withFilesNamed(cell)), room)]));
 }
 
 export function sampledRow({ value, error, meta }: RowResult, input: Row): SampledRow {

@@ -73,7 +73,7 @@ export interface PlannedSource {
 }
 
 /** How a source was cut into chunks. */
-export interface ChunkIndex extends Versioned, Pick<RowSource, 'uri' | 'table' | 'origin' | 'oldUri'> {
+export interface ChunkIndex extends Versioned, Pick<RowSource, 'uri' | 'table' | 'origin' | 'oldUri' | 'fileBase'> {
   /** The chunks that have a file of repeats. */
   withRepeats?: number[];
   rowCounts: number[];

@@ -1,4 +1,4 @@
-import type { Job } from '../job/job.ts';
+import { type Job, messagesOf } from '../job/job.ts';
 import { variablesIn } from '../job/template.ts';
 
 const CREDENTIAL_WORD = /^((api|access|secret)?key|token|secret|pass(word|wd|phrase)?|auth(orization)?|credentials?)$/i;
@@ -15,16 +15,9 @@ export function credentialsOf(job: Job, keyVariable?: string): Set<string> {
     ...(job.secrets ?? []),
     ...(keyVariable ? [keyVariable] : []),
     ...variablesIn([headers, job.auth?.clientSecret]),
-    ...variablesIn([
-      job.baseUrl,
-      job.system,
-      job.prompt,
-      job.embed,
-      job.params,
-      job.http,
-      job.headers,
-      job.auth,
-    ]).filter(isNamedAsCredential),
+    ...variablesIn([job.baseUrl, messagesOf(job), job.embed, job.params, job.http, job.headers, job.auth]).filter(
+      isNamedAsCredential,
+    ),
   ]);
 }
 

@@ -1,5 +1,9 @@
-/** One piece of what a request sends. Text is as it goes out, with the values of its `${NAME}`s in it. */
-export type Part = { type: 'text'; text: string };
+/** One piece of what a request sends. */
+export type Part =
+  /** As it goes out, with the values of its `${NAME}`s in it. `opensMessage` marks each message after the first. */
+  | { type: 'text'; text: string; opensMessage?: boolean }
+  /** A file is known by its size alone. Its bytes are read only when it is sent. */
+  | ({ type: 'image' | 'document' } & Size);
 
 /** How large a request is, for the quota and the budget. */
 export interface Size {
@@ -16,6 +20,8 @@ export interface Excerpt {
   text: string;
   /** Of the whole text. */
   bytes: number;
+  /** What its pictures and documents are likely to count for. */
+  fileTokens: number;
 }
 
 /** The role markers around a message. */
@@ -41,8 +47,12 @@ export class Request<Content = unknown> {
   }
 
   excerpt(): Excerpt {
-    const text = this.#parts().reduce((whole, part) => whole + part.text, '');
-    return { text: piecesOf(text), bytes: this.size.bytes };
+    let [text, fileTokens] = ['', 0];
+    for (const part of this.#parts()) {
+      if (part.type === 'text') text += part.text;
+      else fileTokens += part.roughTokens;
+    }
+    return { text: piecesOf(text), bytes: Buffer.byteLength(text), fileTokens };
   }
 }
 
@@ -53,26 +63,32 @@ export function textPart(text: string): Part {
 /** The size of a call that carries all these requests. */
 export function totalSize(requests: Request[]): Size {
   const total = { bytes: 0, roughTokens: 0, mostTokens: 0 };
-  for (const { size } of requests) {
-    total.bytes += size.bytes;
-    total.roughTokens += size.roughTokens;
-    total.mostTokens += size.mostTokens;
-  }
+  for (const { size } of requests) addTo(total, size);
   return total;
 }
 
+function addTo(total: Size, size: Size): void {
+  total.bytes += size.bytes;
+  total.roughTokens += size.roughTokens;
+  total.mostTokens += size.mostTokens;
+}
+
 function sizeOf(parts: Part[]): Size {
-  let [characters, bytes] = [0, 0];
-  for (const { text } of parts) {
-    characters += text.length;
-    bytes += Buffer.byteLength(text);
-  }
+  // The margin in `mostTokens` covers what a provider adds around the messages.
+  const total = { bytes: 0, roughTokens: FRAMING_TOKENS, mostTokens: 8 * FRAMING_TOKENS };
+  for (const part of parts) addTo(total, part.type === 'text' ? sizeOfText(part.text, part.opensMessage) : part);
+  return total;
+}
+
+function sizeOfText(text: string, opensMessage = false): Size {
+  const bytes = Buffer.byteLength(text);
+  const framing = opensMessage ? FRAMING_TOKENS : 0;
   return {
     bytes,
     // Four ASCII characters make a token, and a character of another script about half a token to one.
-    roughTokens: FRAMING_TOKENS + characters / 4 + (bytes - characters) * 0.375,
-    // No tokenizer makes more than a token of a byte. The margin covers what a provider adds around the text.
-    mostTokens: 8 * FRAMING_TOKENS + bytes,
+    roughTokens: framing / 2 + text.length / 4 + (bytes - text.length) * 0.375,
+    // No tokenizer makes more than a token of a byte.
+    mostTokens: 2 * framing + bytes,
   };
 }
 

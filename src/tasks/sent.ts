@@ -1,4 +1,4 @@
-import type { Job } from '../job/job.ts';
+import { isPromptJob, type Job } from '../job/job.ts';
 import { variablesIn } from '../job/template.ts';
 import { isCredentialHeader } from './credentials.ts';
 
@@ -19,7 +19,7 @@ export interface Sent {
 
 /** The wire dialect and the mode stay out of `settings`, so that mending an adapter or batching buys nothing again. */
 export function whatIsSent(job: Job, settings: object, values: Sent['variables']): Sent {
-  const { prompt, system, embed, http } = job;
+  const { prompt, system, messages, embed, http } = job;
   const request = http && {
     method: http.method,
     url: http.url,
@@ -28,13 +28,13 @@ export function whatIsSent(job: Job, settings: object, values: Sent['variables']
     hosts: http.hosts,
   };
   const all = { ...settings, ...accessOf(job) };
-  const templates = { prompt, system, embed, request };
+  const templates = { prompt, system, messages, embed, request };
   const names = variablesIn([all, templates]).filter((name) => Object.hasOwn(values, name));
   return {
     settings: all,
     templates,
     variables: Object.fromEntries(names.map((name) => [name, values[name] as string])),
-    fieldOrder: prompt === undefined ? [] : fieldOrderIn(settings),
+    fieldOrder: isPromptJob(job) ? fieldOrderIn(settings) : [],
   };
 }
 

@@ -1,5 +1,7 @@
+import type { FileBase } from '../media/scope.ts';
 import type { BodyText } from '../net/body.ts';
 import type { Network } from '../net/transport.ts';
+import type { ObjectStore } from '../stores/object-store.ts';
 import type { Secrets } from '../stores/secrets.ts';
 import type { RowError } from '../table/row-result.ts';
 import type { Row, ValueType } from '../table/value-type.ts';
@@ -27,7 +29,7 @@ export interface Task<Content = unknown> {
   /** Calls in flight to begin with, and at most, when the job sets no `concurrency`. `queues` marks a self-hosted server. */
   readonly concurrency?: { initial: number; max?: number; queues?: boolean };
   /** Matches the job's placeholders to a source's columns, or throws `InvalidInputError`. */
-  bind(columns: string[], sourceName: string): Renderer<Content>;
+  bind(columns: string[], sourceName: string, fileBase?: FileBase): Renderer<Content>;
   /** Throws `InvalidInputError` if no call can succeed, as when the key is not set. Makes no call. */
   check(): Promise<void>;
   /**
@@ -174,5 +176,9 @@ export type FatalReason =
 
 export interface TaskEnvironment extends Network {
   secrets: Secrets;
+  /** Holds the files that rows attach. */
+  objects: ObjectStore;
+  /** Where rows may name files, besides their input's folder. On one machine the job says so, and on AWS the construct. */
+  readableFolders?: string[];
   warn(message: string): void;
 }

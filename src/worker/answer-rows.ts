@@ -3,6 +3,7 @@ import type { RowError, RowResult } from '../table/row-result.ts';
 import type { Row } from '../table/value-type.ts';
 import { replyJson } from '../tasks/replies/received.ts';
 import type { Entry } from './entry.ts';
+import { readAhead } from './read-ahead.ts';
 import type { RowReader } from './row-reader.ts';
 import type { WorkItem } from './work-item.ts';
 import type { Worker } from './worker.ts';
@@ -65,12 +66,13 @@ export async function answerRows(worker: Worker, batch: RowBatch): Promise<Answe
   });
 
   async function* items(): AsyncGenerator<WorkItem> {
-    for (const [index, row] of rows.entries()) {
+    const read = readAhead(reader, rows, firstRow, known);
+    for (const index of rows.keys()) {
       if (known?.[index]) continue;
       const room = spool?.untilRoom();
       if (room) await room;
       const rowNumber = firstRow + index;
-      const pending = reader.read(row, rowNumber);
+      const pending = read(index);
       const reading = pending instanceof Promise ? await pending : pending;
       if (!('key' in reading)) {
         settle(index, uncalledResult(worker, batch, rowNumber, 'error' in reading ? reading.error : null));

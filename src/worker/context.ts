@@ -4,17 +4,19 @@ import type { Ledger } from '../stores/ledger.ts';
 import type { ObjectStore } from '../stores/object-store.ts';
 import type { QuotaStore } from '../stores/quota-store.ts';
 import type { Secrets } from '../stores/secrets.ts';
-import type { Task } from '../tasks/task.ts';
+import type { Task, TaskEnvironment } from '../tasks/task.ts';
 import { createTask } from './create-task.ts';
 
 /** All that a step may touch. The two runners differ only in what they put here. */
-export interface Context extends Network {
+export interface Context extends Network, Pick<TaskEnvironment, 'readableFolders'> {
   job: Job;
   objects: ObjectStore;
   ledger: Ledger;
   quota: QuotaStore;
   secrets: Secrets;
   random: () => number;
+  /** On AWS, the job's folder under `input/`. */
+  uploads?: string;
   /** When the process will be killed. A step returns `more` well before it, and `wait` rather than sit idle. */
   deadline?: number;
   /** Asks a step to drain and return. */

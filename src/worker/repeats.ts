@@ -2,6 +2,7 @@ import type { Job } from '../job/job.ts';
 import type { Chunk } from '../parquet/index.ts';
 import type { Column } from '../table/columns.ts';
 import type { Task } from '../tasks/task.ts';
+import { readAhead } from './read-ahead.ts';
 import { bindRows, MAX_COUNTED_ROWS, type RowSource } from './row-reader.ts';
 
 /** A row's number, and how many earlier rows of its source make the same request. */
@@ -20,16 +21,18 @@ export class RepeatCounter {
   constructor(
     private readonly job: Job,
     private readonly task: Task,
-    private readonly uri: string,
+    private readonly source: Pick<RowSource, 'uri' | 'fileBase'>,
   ) {}
 
   async count(chunk: Chunk, columns: Column[], firstRow: number): Promise<Repeat[]> {
     if (firstRow > MAX_COUNTED_ROWS) return [];
     // Without `repeats`, this reader gives identical requests the same key.
-    const reader = await bindRows(this.job, this.task, columns, { uri: this.uri, origin: '', usesOldKeys: false });
+    const reader = await bindRows(this.job, this.task, columns, { ...this.source, origin: '', usesOldKeys: false });
+    const rows = await chunk.rows(reader.columns);
+    const read = readAhead(reader, rows, firstRow);
     const repeats: Repeat[] = [];
-    for (const [index, row] of (await chunk.rows(reader.columns)).entries()) {
-      const reading = await reader.read(row, firstRow + index);
+    for (const index of rows.keys()) {
+      const reading = await read(index);
       if (!('key' in reading)) continue;
       const hash = Number.parseInt(reading.key.slice(0, 13), 16);
       const earlier = this.#seen.get(hash) ?? 0;

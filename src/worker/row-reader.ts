@@ -1,5 +1,6 @@
 import type { Job } from '../job/job.ts';
 import { matchColumn } from '../job/template.ts';
+import type { FileBase } from '../media/scope.ts';
 import { cellJson, cellText } from '../table/cell-text.ts';
 import type { Column } from '../table/columns.ts';
 import type { RowError } from '../table/row-result.ts';
@@ -41,13 +42,15 @@ export interface RowSource {
   usesOldKeys?: boolean;
   /** Under `--refresh`, when that began. */
   refreshedAt?: number;
+  /** Where the rows look for the files that they name. */
+  fileBase?: FileBase;
 }
 
 /** Throws `InvalidInputError` if the job names a column that the source lacks. */
 export async function bindRows(job: Job, task: Task, columns: Column[], source: RowSource): Promise<RowReader> {
   const { uri, table, refreshedAt, usesOldKeys = Object.keys(task.sent.variables).length === 0 } = source;
   const names = columns.map(({ name }) => name);
-  const renderer = task.bind(names, uri);
+  const renderer = task.bind(names, uri, source.fileBase);
   const where =
     job.where === undefined ? undefined : (await import('../job/where.ts')).bindWhere(job.where, columns, uri);
   const idColumn = job.id === undefined ? undefined : matchColumn(job.id, names, uri);

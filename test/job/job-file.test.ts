@@ -54,7 +54,7 @@ test.each(
     [`${BASE}params: &loop { a: *loop }`, /not valid YAML/],
     ['model: openai/x\nprompt: {{text}}', /prompt must be text.*put quotes around/],
     ['model: gpt-4o\nprompt: x', /model must be provider\/model, such as openai\/gpt-4o/],
-    ['model: openai/x', /needs one of prompt, embed, http or module/],
+    ['model: openai/x', /needs one of prompt, messages, embed, http or module/],
     ['http: { url: "http://127.0.0.1/" }\nmaxTokens: 5', /maxTokens is for prompt jobs/],
     ['', /a job file holds keys and values/],
     [Buffer.from(BASE, 'latin1'), /line 2 is not valid UTF-8; save the file as UTF-8/],

@@ -8,6 +8,9 @@ import { completion, serve, taskFor } from './support.ts';
 const schemaOf = (...names) => ({ type: 'object', properties: Object.fromEntries(names.map((name) => [name, TEXT])) });
 const TEXT = { type: 'string' };
 const PROMPT = { model: 'openai/gpt-4o-mini', prompt: '${TONE} {{text}}', schema: schemaOf('a', 'b') };
+const ask = (...examples) =>
+  [...examples, '{{text}}'].map((content, at) => ({ role: at % 2 ? 'assistant' : 'user', content }));
+const MESSAGES = { model: PROMPT.model, messages: ask('${TONE} one', '1') };
 const EMBED = { model: 'openai/text-embedding-3-small', embed: '{{text}}' };
 const HTTP = { http: { url: '${API}/notes', headers: { 'x-tone': '${TONE}' }, body: { a: '{{text}}', b: 1 } } };
 const AUTH = { tokenUrl: '${API}/token', clientId: 'first', clientSecret: '${OTHER_KEY}', scope: 'read' };
@@ -44,6 +47,7 @@ const CHANGES = {
   secrets: [[PROMPT, ['OTHER_KEY']]],
   prompt: [[PROMPT, 'Now: {{text}}']],
   system: [[PROMPT, 'Be brief.']],
+  messages: [ask('${TONE} one', 'I'), ask('${TONE} one', '1', 'two', '2'), ask()].map((value) => [MESSAGES, value]),
   embed: [[EMBED, 'query: {{text}}']],
   http: [
     { method: 'PUT' },
@@ -77,6 +81,7 @@ const CHANGES = {
   price: [[PROMPT, { input: 1, output: 2 }]],
   maxErrorRate: [[PROMPT, 1]],
   format: [[PROMPT, 'delta']],
+  readableFolders: [[PROMPT, ['/photos']]],
   input: [[PROMPT, { quotes: 'none' }]],
 };
 /** A module sends nothing itself, and `batch` only says where Bedrock's batch files are kept. */
@@ -117,7 +122,7 @@ test.each(Object.entries(CHANGES))('%s changes the key whenever it changes what 
   }
 });
 
-test.each([PROMPT, HTTP, { ...EMBED, headers: { 'x-tone': '${TONE}' } }])(
+test.each([PROMPT, MESSAGES, HTTP, { ...EMBED, headers: { 'x-tone': '${TONE}' } }])(
   'so does a variable, while a credential changes nothing',
   async (job) => {
     const server = await serve(() => completion('{}'));

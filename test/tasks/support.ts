@@ -8,6 +8,7 @@ import { onTestFinished } from 'vitest';
 import { systemClock } from '../../src/clock.ts';
 import { resolveJob } from '../../src/job/resolve.ts';
 import { run } from '../../src/steps/local/run.ts';
+import { FileStore } from '../../src/stores/local/files.ts';
 import { createTask } from '../../src/worker/create-task.ts';
 import { readOutput } from '../support/duckdb.ts';
 import { scratchFolder } from '../support/scratch.ts';
@@ -39,6 +40,7 @@ export async function taskFor(
     secrets,
     clock,
     resolve,
+    objects: new FileStore(),
     warn: (message) => warnings.push(message),
   });
   onTestFinished(() => task.close());

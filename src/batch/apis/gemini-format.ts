@@ -4,10 +4,12 @@ import { InvalidInputError } from '../../errors.ts';
 /** What the OpenAI dialect sends for a row. */
 interface CompatibleRequest {
   model?: string;
-  messages?: { role: string; content: string }[];
+  messages?: { role: string; content: string | CompatiblePart[] }[];
   input?: string[];
   [parameter: string]: unknown;
 }
+
+type CompatiblePart = { type: 'text'; text: string } | { type: 'image_url'; image_url: { url: string } };
 
 type NativeResponse = Partial<GenerateContentResponse> & SingleEmbedContentResponse;
 
@@ -59,12 +61,27 @@ export function nativeParameters(parameters: object, model: string): object {
 export function toNative(body: object): object {
   const { model = '', messages = [], input, ...parameters } = body as CompatibleRequest;
   if (input) return { content: { parts: [{ text: input[0] }] }, ...nativeParameters(parameters, model) };
-  const [system, user] = ['system', 'user'].map((role) => messages.find((message) => message.role === role)?.content);
+  const system = messages.find(({ role }) => role === 'system');
+  const turns = messages.filter((message) => message !== system);
   return {
-    contents: [{ role: 'user', parts: [{ text: user }] }],
-    systemInstruction: system && { parts: [{ text: system }] },
+    contents: turns.map(({ role, content }) => ({
+      role: role === 'user' ? role : 'model',
+      parts: nativeParts(content),
+    })),
+    systemInstruction: system && { parts: nativeParts(system.content) },
     generationConfig: nativeParameters(parameters, model),
   };
+}
+
+function nativeParts(content: string | CompatiblePart[]): object[] {
+  if (typeof content === 'string') return [{ text: content }];
+  return content.map((part) => {
+    if (part.type === 'text') return { text: part.text };
+    const { url } = part.image_url;
+    return {
+      inlineData: { mimeType: url.slice('data:'.length, url.indexOf(';')), data: url.slice(url.indexOf(',') + 1) },
+    };
+  });
 }
 
 /** Turns a native result into the reply that the compatible endpoint would have sent. Thoughts are left out. */

@@ -1,4 +1,5 @@
 import stringWidth from 'string-width';
+import { withFilesNamed } from '../../media/cell.ts';
 import { cellText } from '../../table/cell-text.ts';
 import type { Row } from '../../table/value-type.ts';
 import { printable } from './terminal.ts';
@@ -15,8 +16,8 @@ const PIPE_WIDTH = 160;
 export function formatTable(columns: string[], rows: Row[], terminalWidth?: number, whole: string[] = []): string {
   const width = terminalWidth ?? PIPE_WIDTH;
   const isWhole = columns.map((name) => whole.includes(name));
-  const lines = [columns, ...rows.map((row) => columns.map((name) => cellText(row[name])))].map((line) =>
-    line.map((text, at) => printable(isWhole[at] ? text : text.slice(0, MAX_COLUMN_WIDTH * 2))),
+  const lines = [columns, ...rows.map((row) => columns.map((name) => cellText(withFilesNamed(row[name] ?? null))))].map(
+    (line) => line.map((text, at) => printable(isWhole[at] ? text : text.slice(0, MAX_COLUMN_WIDTH * 2))),
   );
   const natural = columns.map((_, at) =>
     lines.reduce((widest, line) => Math.max(widest, stringWidth(line[at] ?? '')), 1),

@@ -1,9 +1,11 @@
 import type { Job } from '../../job/job.ts';
 import type { DataFile, TableVersion } from '../../lake/table.ts';
-import type { ObjectInfo } from '../../stores/object-store.ts';
+import { type FileBase, folderOf } from '../../media/scope.ts';
+import type { ObjectInfo, ObjectStore } from '../../stores/object-store.ts';
+import { isInside } from '../../stores/uri.ts';
 import type { Column } from '../../table/columns.ts';
 
-/** One input file. */
+/** One input file, or under `input.format: files` a folder. */
 export interface SourceFile {
   object: ObjectInfo;
   /** Every `key=value` folder of its URI, so that the file has the same columns however it was reached. */
@@ -20,10 +22,23 @@ export interface SourceFile {
     /** Absent if the folder has no live files, and the object is only a stand-in. */
     file?: DataFile;
   };
-  /** Changes when a table's log makes the same bytes read differently, by deleting rows or renaming a column. */
+  /** Changes when a table's log makes the same bytes read differently, by deleting rows or renaming a column, and when a file of a `listing` is written. */
   reading?: string;
   /** Set where commit markers say which files of the input `folder` count. All its sources share one object. */
   commits?: { folder: string; markers: ObjectInfo[]; replaced: string[] };
+  /** The folder that was given as input, if the file was found in one. */
+  root?: string;
+  /** Set for a folder whose rows are these files. `object` then sums them up, and no store knows it. */
+  listing?: { files: ObjectInfo[]; isCurrent(): Promise<boolean> };
+}
+
+export function fingerprintOf(objects: ObjectStore, { object, listing }: SourceFile): Promise<string> {
+  return listing ? Promise.resolve(object.etag) : objects.fingerprint(object);
+}
+
+export function fileBaseOf({ object, table, listing, root }: SourceFile): FileBase {
+  const folder = listing ? object.uri : (table?.root ?? folderOf(object.uri));
+  return { folder, root: root !== undefined && isInside(root, folder) ? root : folder };
 }
 
 /** Extends a file's ETag or fingerprint, so that it changes whenever the source's rows may have. */

@@ -9,7 +9,9 @@ import {
   type HttpRequest,
   type Question,
   Refusal,
+  type SentFile,
 } from '../provider/dialect.ts';
+import { fileAt, inlineFile } from '../provider/files.ts';
 import type { Limit } from '../provider/quota.ts';
 import { anthropicSchemaProblem } from '../provider/schema-subsets.ts';
 
@@ -18,8 +20,17 @@ const VERSIONS = [CURRENT_VERSION, '2023-06-01'];
 /** The system prompt that Anthropic adds for tool use. */
 const TOOL_PROMPT_TOKENS = 346;
 
+/** 10 MiB in base64. */
+const MAX_IMAGE_BYTES = 7.5 * 2 ** 20;
+
 const cacheControl = z.object({ type: z.literal('ephemeral'), ttl: z.enum(['5m', '1h']).default('5m') }).nullish();
-const block = z.object({ type: z.string(), text: z.string().optional(), cache_control: cacheControl });
+const source = z.discriminatedUnion('type', [
+  z.strictObject({ type: z.literal('base64'), media_type: z.string(), data: z.string() }),
+  z.strictObject({ type: z.literal('url'), url: z.url({ protocol: /^https$/ }) }),
+]);
+const block = z
+  .object({ type: z.string(), text: z.string().optional(), source: source.optional(), cache_control: cacheControl })
+  .transform(({ source, ...block }) => ({ ...block, file: source && fileOf(block.type, source) }));
 const content = z.union([z.string(), z.array(block)]);
 const anything = z.unknown().optional();
 const currentRequest = z.strictObject({
@@ -78,6 +89,14 @@ const HEADER_UNITS: Record<Limit, string> = {
   inputTpm: 'input-tokens',
   outputTpm: 'output-tokens',
 };
+
+function fileOf(type: string, given: z.output<typeof source>): SentFile {
+  if (given.type === 'url') return fileAt(given.url);
+  if (type !== (given.media_type === 'application/pdf' ? 'document' : 'image')) {
+    throw new Refusal('bad_request', `${type}.source.base64.media_type: Input is not a permitted media type`);
+  }
+  return inlineFile(given.media_type, given.data, type === 'image' ? MAX_IMAGE_BYTES : Infinity);
+}
 
 function readMessage(body: unknown, version: unknown): Question {
   const request = checked(version === CURRENT_VERSION ? currentRequest : olderRequest, body);

@@ -11,12 +11,25 @@ import {
   parseJson,
   type Question,
   Refusal,
+  type SentFile,
 } from '../provider/dialect.ts';
+import { inlineFile } from '../provider/files.ts';
 import { anthropicSchemaProblem } from '../provider/schema-subsets.ts';
 
-const blocks = z.array(
-  z.object({ text: z.string().regex(/\S/, 'The text field in the ContentBlock object is blank.').optional() }),
-);
+const source = z.strictObject({ bytes: z.string() });
+const block = z.object({
+  text: z.string().regex(/\S/, 'The text field in the ContentBlock object is blank.').optional(),
+  image: z.strictObject({ format: z.enum(['png', 'jpeg', 'gif', 'webp']), source }).optional(),
+  document: z
+    .strictObject({
+      format: z.literal('pdf'),
+      name: z.string().regex(/^([A-Za-z\d()[\]-] ?)+$/, 'The document file name has a character that is not allowed.'),
+      source,
+      citations: z.strictObject({ enabled: z.boolean() }).optional(),
+    })
+    .optional(),
+});
+const blocks = z.array(block);
 const anything = z.unknown().optional();
 const converseRequest = z.strictObject({
   messages: z.array(z.strictObject({ role: z.enum(['user', 'assistant']), content: blocks.min(1) })).min(1),
@@ -99,6 +112,19 @@ function isSignedWith(secret: string, { method, path, query, headers, body }: Ht
   return expected.toString('hex') === signature;
 }
 
+function readBlocks(content: z.output<typeof blocks>, hasSchema: boolean): { text?: string; file?: SentFile }[] {
+  if (content.some(({ document }) => document) && !content.some(({ text }) => text)) {
+    throw new Refusal('bad_request', 'A text block must be included when using documents.');
+  }
+  if (hasSchema && content.some(({ document }) => document?.citations?.enabled)) {
+    throw new Refusal('bad_request', 'Citations cannot be used with structured outputs.');
+  }
+  return content.map(({ text, image, document }) => {
+    if (image) return { file: inlineFile(`image/${image.format}`, image.source.bytes, 3.75 * 2 ** 20) };
+    return document ? { file: inlineFile('application/pdf', document.source.bytes, 4.5 * 2 ** 20) } : { text };
+  });
+}
+
 function readConverse(body: unknown, model: string): Question {
   const { messages, system, inferenceConfig, outputConfig, toolConfig, serviceTier } = checked(
     converseRequest,
@@ -113,7 +139,12 @@ function readConverse(body: unknown, model: string): Question {
     model,
     cap: inferenceConfig?.maxTokens,
     tier: serviceTier?.type,
-    ...conversation(messages, system, schema, toolConfig),
+    ...conversation(
+      messages.map(({ role, content }) => ({ role, content: readBlocks(content, Boolean(schema)) })),
+      system,
+      schema,
+      toolConfig,
+    ),
     reply: ({ text, stop, inputTokens, outputTokens, tier }) => ({
       output: { message: { role: 'assistant', content: [{ text }] } },
       stopReason: STOP_REASONS[stop],

@@ -11,11 +11,15 @@ import {
   type Question,
   Refusal,
 } from '../provider/dialect.ts';
+import { inlineFile } from '../provider/files.ts';
 import { readChat } from './openai.ts';
 
+const inlineData = z
+  .strictObject({ inlineData: z.strictObject({ mimeType: z.string(), data: z.string() }) })
+  .transform(({ inlineData: { mimeType, data } }) => ({ text: undefined, file: inlineFile(mimeType, data) }));
 const content = z.strictObject({
   role: z.enum(['user', 'model']).optional(),
-  parts: z.array(z.strictObject({ text: z.string() })).min(1),
+  parts: z.array(z.union([z.strictObject({ text: z.string() }), inlineData])).min(1),
 });
 const anything = z.unknown().optional();
 const generateRequest = z.strictObject({

@@ -11,7 +11,9 @@ import {
   type HttpReply,
   type Question,
   Refusal,
+  type SentFile,
 } from '../provider/dialect.ts';
+import { fileAt } from '../provider/files.ts';
 import type { BucketState } from '../provider/quota.ts';
 import { openAiSchemaProblem } from '../provider/schema-subsets.ts';
 import { countTokens } from '../provider/tokens.ts';
@@ -35,7 +37,15 @@ const OTHER_PARAMETERS = [
 ];
 
 const cap = z.number().int().positive().nullish();
-const content = z.union([z.string(), z.array(z.object({ type: z.string(), text: z.string().optional() }))]);
+const part = z.discriminatedUnion('type', [
+  z.object({ type: z.enum(['text', 'refusal']), text: z.string().optional() }),
+  z.object({
+    type: z.literal('image_url'),
+    image_url: z.strictObject({ url: z.string(), detail: z.enum(['auto', 'low', 'high']).optional() }),
+  }),
+  z.object({ type: z.literal('file'), file: z.strictObject({ filename: z.string(), file_data: z.string() }) }),
+]);
+const content = z.union([z.string(), z.array(part)]);
 const compatibleChat = z.looseObject({
   model: z.string().min(1),
   messages: z
@@ -92,9 +102,26 @@ function checkParameters(model: string, names: string[]): void {
   }
 }
 
+/** OpenAI takes a PDF in a `file` part. Gemini's compatible endpoint has none, and takes one as if it were a picture. */
+type PdfPart = 'file' | 'image_url';
+
+function readPart(given: z.output<typeof part>, pdfPart: PdfPart): { text?: string; file?: SentFile } {
+  if (given.type !== 'file' && given.type !== 'image_url') return given;
+  const url = given.type === 'file' ? given.file.file_data : given.image_url.url;
+  if (given.type !== (url.startsWith('data:application/pdf;') ? pdfPart : 'image_url')) {
+    throw new Refusal('bad_request', `Invalid content for a part of type '${given.type}'.`, { param: 'messages' });
+  }
+  return { file: fileAt(url) };
+}
+
 export function readChat(body: unknown, schemaProblem = openAiSchemaProblem): Question {
   const request = checked(compatibleChat, body);
-  const { model, messages, response_format: format } = request;
+  const { model, response_format: format } = request;
+  const pdfPart = /^gemini/.test(model) ? 'image_url' : 'file';
+  const messages = request.messages.map(({ role, content }) => ({
+    role,
+    content: Array.isArray(content) ? content.map((one) => readPart(one, pdfPart)) : content,
+  }));
   if (OWN_MODEL.test(model)) checkParameters(model, Object.keys(request));
   const named = format?.type === 'json_schema' ? format.json_schema : undefined;
   const problem = named?.strict && schemaProblem(named.schema);

@@ -26,8 +26,9 @@ export function syntheticEmbedding(text: string, dimensions = 16): Float32Array 
   return new Float32Array(dimensions).map((_, index) => ((bytes[index % 16] as number) - 128) / 128);
 }
 
-export function inputTokensOf({ prompts, context, wants, addedTokens = 0 }: Question): number {
-  const around = wants === 'embeddings' ? 0 : FRAMING_TOKENS + addedTokens + countTokens(context);
+export function inputTokensOf({ model, prompts, context, files = [], wants, addedTokens = 0 }: Question): number {
+  const inFiles = files.reduce((sum, file) => sum + file.tokens(model) - countTokens(file.text), 0);
+  const around = wants === 'embeddings' ? 0 : FRAMING_TOKENS + addedTokens + countTokens(context) + inFiles;
   return prompts.reduce((sum, prompt) => sum + countTokens(prompt), around);
 }
 

@@ -38,6 +38,8 @@ export interface Question {
   prompts: string[];
   /** All other input: the system prompt, earlier turns, the schema and the tools. */
   context: string;
+  /** The pictures and PDFs of all its messages. */
+  files?: SentFile[];
   wants: 'text' | 'json' | 'embeddings';
   schema?: JsonSchema;
   cap?: number;
@@ -49,6 +51,13 @@ export interface Question {
   cachedFor?: '5m' | '1h';
   /** The body of the 200. */
   reply(answer: Answer): unknown;
+}
+
+/** A picture or a PDF in a request. */
+export interface SentFile {
+  /** Stands for it in the prompt, and so decides the answer: `[file <MD5 of its bytes>]` or `[link <address>]`. */
+  text: string;
+  tokens(model: string): number;
 }
 
 export interface Answer {
@@ -123,10 +132,12 @@ export function checkKey(sent: unknown, apiKey: string | undefined): void {
   if (apiKey !== undefined && sent !== apiKey) throw new Refusal('bad_key');
 }
 
-type Content = string | { text?: string }[] | null | undefined;
+type Content = string | { text?: string; file?: SentFile }[] | null | undefined;
 
 function textOf(content: Content): string {
-  return typeof content === 'string' ? content : (content ?? []).map((part) => part.text ?? '').join('');
+  return typeof content === 'string'
+    ? content
+    : (content ?? []).map((part) => part.text ?? part.file?.text ?? '').join('');
 }
 
 /** The part of a question that every chat dialect builds in the same way. */
@@ -135,9 +146,12 @@ export function conversation(
   system: Content,
   schema: JsonSchema | undefined,
   tools?: unknown,
-): Pick<Question, 'prompts' | 'context' | 'schema' | 'wants'> {
+): Pick<Question, 'prompts' | 'context' | 'files' | 'schema' | 'wants'> {
   const last = messages.findLast(({ role = 'user' }) => role === 'user');
   let context = (tools ? JSON.stringify(tools) : '') + textOf(system) + (schema ? JSON.stringify(schema) : '');
   for (const message of messages) if (message !== last) context += textOf(message.content);
-  return { prompts: [textOf(last?.content)], context, schema, wants: schema ? 'json' : 'text' };
+  const files = messages.flatMap(({ content }) =>
+    Array.isArray(content) ? content.flatMap(({ file }) => file ?? []) : [],
+  );
+  return { prompts: [textOf(last?.content)], context, files, schema, wants: schema ? 'json' : 'text' };
 }

@@ -1,15 +1,18 @@
 import type { RowCall } from '../../batch/claims.ts';
 import type { BatchContext } from '../../batch/open.ts';
 import { digest } from '../../hash.ts';
+import { filePlaceholdersOf } from '../../job/template.ts';
 import { readDocument } from '../../stores/documents.ts';
 import type { ObjectStore } from '../../stores/object-store.ts';
 import { payerOf } from '../../worker/answer-rows.ts';
+import { readAhead } from '../../worker/read-ahead.ts';
 import type { Position } from '../batch-state.ts';
 import { openPointer } from '../open-chunk.ts';
 import type { ChunkPointer, RunRequest } from '../request.ts';
 import { type Plan, type PlannedSources, sourcesFile } from '../work-files.ts';
 
-const BLOCK = 1000;
+/** A block is claimed whole, so one of pictures must not be many times what a batch can hold. */
+const BLOCK = { rows: 1000, bytes: 32e6 };
 
 export interface RowBlock {
   calls: (RowCall & { position: Position })[];
@@ -25,21 +28,24 @@ export async function* rowBlocks(
   pointers: ChunkPointer[],
   [firstChunk, firstRow]: Position,
 ): AsyncGenerator<RowBlock> {
+  const attaches = filePlaceholdersOf(context.job).length > 0;
   for (let chunk = firstChunk; chunk < pointers.length; chunk++) {
     const opened = await openPointer(context, context.task, request, plan, pointers[chunk] as ChunkPointer);
     if (!opened) continue;
     const { rows, reader, source, known, retryFailures = false } = opened.batch;
-    for (let start = chunk === firstChunk ? firstRow : 0; start < rows.length; start += BLOCK) {
+    const read = readAhead(reader, rows, opened.batch.firstRow, known);
+    for (let index = chunk === firstChunk ? firstRow : 0; index < rows.length; ) {
       const calls: RowBlock['calls'] = [];
-      for (const [offset, row] of rows.slice(start, start + BLOCK).entries()) {
-        const index = start + offset;
+      const end = Math.min(rows.length, index + BLOCK.rows);
+      for (let bytes = 0; index < end && bytes < BLOCK.bytes; index++) {
         const rowNumber = opened.batch.firstRow + index;
-        const reading = known?.[index] ? undefined : await reader.read(row, rowNumber);
+        const reading = known?.[index] ? undefined : await read(index);
         if (!reading || !('key' in reading)) continue;
         const payer = payerOf(source, rowNumber);
         calls.push({ ...reading, payer, retryFailure: retryFailures, position: [chunk, index] });
+        if (attaches) bytes += reading.request.size.bytes;
       }
-      yield { calls, next: start + BLOCK < rows.length ? [chunk, start + BLOCK] : [chunk + 1, 0] };
+      yield { calls, next: index < rows.length ? [chunk, index] : [chunk + 1, 0] };
     }
   }
 }

@@ -43,6 +43,7 @@ export async function withLocalContext<T>(
       secrets: environment,
       clock: systemClock,
       random: Math.random,
+      readableFolders: job.readableFolders,
       signal: options.signal,
       warn: options.onWarning ?? ((message) => console.warn(`rowcall: ${message}`)),
     });

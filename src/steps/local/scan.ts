@@ -1,5 +1,6 @@
 import { InvalidInputError } from '../../errors.ts';
-import { findSources } from '../../input/discover.ts';
+import { findJobSources } from '../../input/job-sources.ts';
+import { fileBaseOf } from '../../input/rows/source.ts';
 import { type Chunk, openChunk } from '../../parquet/index.ts';
 import type { Column } from '../../table/columns.ts';
 import type { Task } from '../../tasks/task.ts';
@@ -40,12 +41,20 @@ export async function* scanInput<Bound>(
   checkLimit(limit);
 
   let rows = 0;
-  for (const file of await findSources(context.objects, inputs)) {
+  for (const file of await findJobSources(context, inputs)) {
     if (rows === limit) return;
     const { uri } = file.object;
     const origin = (await rememberedOrigin(context, file)) ?? (await firstOrigin(context, file));
-    const source = { uri, table: file.table?.root, origin, repeats: new Map<number, number>() };
-    const counter = countsRepeats(context.job, source) ? new RepeatCounter(context.job, task, uri) : undefined;
+    const source = {
+      uri,
+      table: file.table?.root,
+      origin,
+      fileBase: fileBaseOf(file),
+      repeats: new Map<number, number>(),
+    };
+    const counter = countsRepeats(context.job, source)
+      ? new RepeatCounter(context.job, task, { uri, fileBase: source.fileBase })
+      : undefined;
     const rowsBefore = rows;
     const held: { bytes: Uint8Array; firstRow: number }[] = [];
     let refusal: unknown;

@@ -1,5 +1,5 @@
 import pMap from 'p-map';
-import { type SourceFile, withoutReading } from '../../input/rows/source.ts';
+import { fingerprintOf, type SourceFile, withoutReading } from '../../input/rows/source.ts';
 import { parsePartFile, sourceFile, sourceName, sourceUri } from '../../output/layout.ts';
 import type { SourcePlace, SourceRecord } from '../../output/manifest.ts';
 import { readDocument } from '../../stores/documents.ts';
@@ -134,7 +134,7 @@ async function match(objects: ObjectStore, files: Found[], sources: KnownSource[
       (await isGone(objects, source))
         ? withoutReading((source.record.pending ?? source.record.live)?.fingerprint)
         : undefined,
-    ({ file }) => objects.fingerprint(file.object),
+    ({ file }) => fingerprintOf(objects, file),
   );
   return [...left];
 }

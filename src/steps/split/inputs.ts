@@ -1,12 +1,16 @@
 import { InvalidInputError } from '../../errors.ts';
-import { findSources } from '../../input/discover.ts';
+import { findJobSources } from '../../input/job-sources.ts';
 import type { SourceFile } from '../../input/rows/source.ts';
 import { TableFinder } from '../../input/tables/finder.ts';
+import { fileUseOf } from '../../job/template.ts';
+import { hasMediaExtension } from '../../media/formats.ts';
 import { sourceFile, sourceName } from '../../output/layout.ts';
+import { isInside } from '../../stores/uri.ts';
 import type { Context } from '../../worker/context.ts';
 import { isCaughtUp, readArrivals } from '../arrivals.ts';
 import type { RunRequest } from '../request.ts';
 import { mapFiles } from './cursor.ts';
+import { knownSources } from './known-sources.ts';
 import { SetAside } from './set-aside.ts';
 
 /** What a run reads. */
@@ -34,13 +38,17 @@ export async function findGatheredInputs(context: Context, request: RunRequest, 
   const findEach = async (uris: string[], onError: (uri: string, error: unknown) => undefined): Promise<SourceFile[]> =>
     (
       await mapFiles(uris.toSorted(), (uri) =>
-        findSources(objects, [uri], out, tables).catch((e) => onError(uri, e) ?? []),
+        findJobSources(context, [uri], out, tables).catch((e) => onError(uri, e) ?? []),
       )
     ).flat();
 
-  if (!isFollowing) return { ...found, files: await findEach(inputs, (uri, e) => setAside.add(uri, e)), departed: [] };
+  if (!isFollowing && context.job.input.format === 'files') return findNamedInputs(context, found.request);
+  if (!isFollowing) {
+    const uris = await tablesFor(context, out, inputs);
+    return { ...found, files: await findEach(uris, (uri, e) => setAside.add(uri, e)), departed: [] };
+  }
   if (arrivals.some(({ changes }) => !changes) || !(await isCaughtUp(quota, out, state))) {
-    return { ...found, files: await findSources(objects, inputs, out), catchesUp: true };
+    return { ...found, files: await findJobSources(context, inputs, out), catchesUp: true };
   }
 
   const partsOf = (change: 'added' | 'removed'): string[] => [
@@ -58,7 +66,25 @@ export async function findGatheredInputs(context: Context, request: RunRequest, 
   return { ...found, files, departed: departed.flat() };
 }
 
-export async function findNamedInputs({ objects }: Context, request: RunRequest): Promise<RunInputs> {
-  const files = await findSources(objects, request.inputs, request.out, new TableFinder(objects, request));
+export async function findNamedInputs(context: Context, request: RunRequest): Promise<RunInputs> {
+  const { out } = request;
+  const inputs = await tablesFor(context, out, request.inputs);
+  const tables = new TableFinder(context.objects, request);
+  const files =
+    inputs.length === 0 && request.inputs.length > 0 ? [] : await findJobSources(context, inputs, out, tables);
   return { request, files, setAside: new SetAside(false) };
+}
+
+/**
+ * A picture that is uploaded for a job with `| file` stands for the tables that were uploaded before it, since any of
+ * their rows may name it. A table that was only tried with a limit is left as it is.
+ */
+async function tablesFor({ job, objects, uploads }: Context, out: string, inputs: string[]): Promise<string[]> {
+  if (uploads === undefined || fileUseOf(job) !== 'attachments') return inputs;
+  const tables = inputs.filter((uri) => !(isInside(uploads, uri) && hasMediaExtension(uri)));
+  if (tables.length === inputs.length) return inputs;
+  const earlier = await mapFiles(await knownSources(objects, out), async ({ record: { uri, live, pending } }) =>
+    isInside(uploads, uri) && (pending ?? live)?.limit === undefined && (await objects.stat(uri)) ? [uri] : [],
+  );
+  return [...new Set([...tables, ...earlier.flat()])];
 }

@@ -43,8 +43,12 @@ export function recordedUri(out: string, { uri }: SourceRecord): string {
   return isS3(uri) || isS3(out) ? uri : resolve(out, uri);
 }
 
-/** Whether the source's file is at neither of its paths. */
+/** Whether the source's file or folder is at neither of its paths. */
 export async function isGone(objects: ObjectStore, { paths }: KnownSource): Promise<boolean> {
-  for (const path of new Set(paths)) if (await objects.stat(path)) return false;
+  for (const path of new Set(paths)) {
+    if (await objects.stat(path)) return false;
+    // On S3 a source is its key, so only on a disk is a folder ever looked for.
+    if (!isS3(path)) for await (const _ of objects.list(path)) return false;
+  }
   return true;
 }

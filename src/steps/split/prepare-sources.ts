@@ -98,7 +98,7 @@ async function prepareSource(
   const { job, signal } = context;
   const { file, place } = source;
   const { uri } = file.object;
-  const { basis, decision } = await chooseVersion(context, request, source, jobState, flags);
+  const { basis, decision } = await chooseVersion(context, request, source, jobState, flags, cursor);
   const { pending } = decision;
   if (pending) await checkTask();
   if (place.origin) await rememberOrigin(context, file, place.origin);

@@ -1,8 +1,8 @@
 import { messageOf } from '../../errors.ts';
 import { readChunks } from '../../input/read.ts';
-import type { SourceFile, SplitChunk } from '../../input/rows/source.ts';
+import { fileBaseOf, type SourceFile, type SplitChunk } from '../../input/rows/source.ts';
 import type { Job } from '../../job/job.ts';
-import { placeholdersOf } from '../../job/template.ts';
+import { fileUseOf, placeholdersOf } from '../../job/template.ts';
 import type { PartId } from '../../output/layout.ts';
 import type { SourcePlace } from '../../output/manifest.ts';
 import { openChunk } from '../../parquet/index.ts';
@@ -83,6 +83,7 @@ export async function splitSource(context: Context, request: RunRequest, target:
         format: 1,
         uri: file.object.uri,
         table: file.table?.root,
+        fileBase: fileUseOf(job) && fileBaseOf(file),
         rowCounts: [],
         bytes: 0,
         columns: [],
@@ -128,9 +129,9 @@ async function writeRepeats(
   { job, objects, warn }: Context,
   request: RunRequest,
   target: SplitTarget,
-  { uri, columns, rowCounts }: ChunkIndex,
+  { uri, fileBase, columns, rowCounts }: ChunkIndex,
 ): Promise<number[]> {
-  const counter = new RepeatCounter(job, target.task, uri);
+  const counter = new RepeatCounter(job, target.task, { uri, fileBase });
   const withRepeats: number[] = [];
   let firstRow = 1;
   for (const [chunk, rowCount] of rowCounts.entries()) {

@@ -9,6 +9,8 @@ import type { Outcome, Task } from '../task.ts';
 import { unreadable } from '../unreadable.ts';
 import type { Lookup } from '../variables.ts';
 import { type Asked, classify, errorIn } from './classify.ts';
+import type { Attachments } from './files/attach.ts';
+import type { Attachment } from './files/attachment.ts';
 
 /** Turns a model job's requests into a provider's JSON, and its replies into outcomes. It sends nothing. */
 export interface Codec<Content = unknown> extends Pick<Task, 'group' | 'maxOutputTokens'> {
@@ -22,7 +24,9 @@ export interface Codec<Content = unknown> extends Pick<Task, 'group' | 'maxOutpu
   /** Present where the job has a schema. */
   readonly format?: AnswerFormat;
   /** Makes each row's request, which knows what its call will send. `lookup` gives the values of `${NAME}`s. */
-  requester(lookup: Lookup): (values: Values) => Request<Content>;
+  requester(lookup: Lookup): (values: Values, attachments?: Attachments) => Request<Content>;
+  /** The files whose stand-ins `encode` writes for a request. */
+  filesOf?(content: Content): Attachment[];
   encode(contents: Content[], lookup: Lookup): object;
   /** Reads the body of a success that answers `count` requests. Undefined if it is not the provider's kind of reply. */
   decode(body: object, count: number): Outcome | Promise<Outcome> | undefined;

@@ -1,7 +1,8 @@
 import { InvalidInputError, messageOf } from '../../errors.ts';
 import { withBareIntegers } from '../../job/exact-integers.ts';
-import type { Job } from '../../job/job.ts';
-import { bindTemplates, variablesIn } from '../../job/template.ts';
+import { type Job, messagesOf } from '../../job/job.ts';
+import { bindTemplates, filePlaceholdersOf, variablesIn } from '../../job/template.ts';
+import type { FileBase } from '../../media/scope.ts';
 import { bodyText } from '../../net/body.ts';
 import { follow, withinOrigin } from '../../net/redirects.ts';
 import { type Bounds, type HttpRequest, Transport } from '../../net/transport.ts';
@@ -20,6 +21,10 @@ import type { Asked } from './classify.ts';
 import { type Codec, mayBeAboutFormat, type RawReply, readReply } from './codec.ts';
 import { controlValues } from './control-values.ts';
 import { embedCodec } from './embed-codec.ts';
+import { Attacher, blankPicture } from './files/attach.ts';
+import type { Attachment } from './files/attachment.ts';
+import { modelRenderer } from './files/renderer.ts';
+import { Uploads } from './files/upload.ts';
 import { promptCodec } from './prompt-codec.ts';
 import { type Target, targetOf } from './providers/presets.ts';
 import { Replicas } from './replicas.ts';
@@ -61,12 +66,15 @@ export class ModelTask implements Task {
   private readonly environment: TaskEnvironment;
   private readonly keyVariable: string;
   private readonly replicas: Replicas | undefined;
+  private readonly attacher: Attacher;
+  private readonly uploads = new Uploads();
   private lastRoute: Route | undefined;
 
   static async create(job: Job, environment: TaskEnvironment): Promise<ModelTask> {
     const target = targetOf(job);
-    const { schemaSubset, batchLacksSchemas, chat } = target.provider;
-    const subset = job.mode === 'batch' && batchLacksSchemas ? undefined : schemaSubset;
+    const { schemaSubset, batchLacksSchemas, chat, files } = target.provider;
+    const mayCite = files.citingModels?.test(target.model) && filePlaceholdersOf(job).length > 0;
+    const subset = (job.mode === 'batch' && batchLacksSchemas) || mayCite ? undefined : schemaSubset;
     const format =
       job.schema &&
       (await import('../../schema/answer-format.ts')).answerFormat(
@@ -127,23 +135,29 @@ export class ModelTask implements Task {
     if (provider.selfHosted) this.concurrency = { initial: SELF_HOSTED_CONCURRENCY * baseUrls.length, queues: true };
     if (baseUrls.length > 1) this.replicas = new Replicas(baseUrls, environment.clock, environment.warn);
 
+    this.attacher = new Attacher(environment.objects, target, environment.readableFolders);
     this.keyVariable = job.apiKeyEnv ?? provider.keyVariable;
   }
 
-  bind(columns: string[], sourceName: string): Renderer {
-    const reader = bindTemplates(this.codec.templates, columns, sourceName, this.environment.warn);
+  bind(columns: string[], sourceName: string, fileBase?: FileBase): Renderer {
+    const { warn } = this.environment;
+    const reader = bindTemplates(this.codec.templates, columns, sourceName, warn);
     const requestOf = this.codec.requester(this.variables.atStart);
-    return {
-      columns: reader.columns,
-      render: (row) => {
-        const values = reader.read(row);
-        return values ? { request: requestOf(values) } : { skip: true };
-      },
-    };
+    return modelRenderer({
+      job: this.job,
+      reader,
+      requestOf,
+      attach: this.attacher.bind(reader.filtered, fileBase),
+      warn,
+    });
   }
 
   controlRequest(): Call['request'] {
-    return this.codec.requester(this.variables.atStart)(controlValues(this.codec.templates));
+    const pictures = filePlaceholdersOf(this.job).map(({ placeholder }): [string, Attachment[]] => [
+      placeholder,
+      [blankPicture(this.target)],
+    ]);
+    return this.codec.requester(this.variables.atStart)(controlValues(this.codec.templates), new Map(pictures));
   }
 
   async check(): Promise<void> {
@@ -205,17 +219,22 @@ export class ModelTask implements Task {
     const path = (pathname === '/' ? '' : pathname) + this.codec.path + search;
     const body = withBareIntegers(JSON.stringify(sent));
     const request: HttpRequest = { origin, path, method: 'POST', headers: { ...headers, ...token }, body };
+    const files = requests.flatMap((content) => this.codec.filesOf?.(content) ?? []);
+    const upload = files.length > 0 ? await this.uploads.open(request, files) : undefined;
+    if (upload && 'outcome' in upload) return upload;
     if (!hasKey && this.target.provider.sign) {
       try {
-        request.headers = await this.target.provider.sign(request);
+        request.headers = await this.target.provider.sign({ ...request, body: upload?.bytes ?? request.body });
       } catch (error) {
+        upload?.close();
         return fatal('auth', `There are no AWS credentials to sign with: ${messageOf(error)}`);
       }
       // AWS quotes the whole request when it does not accept a signature.
       this.variables.hide('AWS_SESSION_TOKEN', request.headers['x-amz-security-token'] ?? '');
     }
 
-    const response = await follow(this.transport, request, bounds, withinOrigin);
+    const response = await follow(this.transport, upload?.asBodyOf(request) ?? request, bounds, withinOrigin);
+    upload?.close();
     if ('failure' in response) return this.variables.scrubbed(unanswered(response, origin));
     const raw = { status: response.status, headers: response.headers, ...bodyText(response, bounds.maxBytes) };
     const outcome = await this.read(raw, requests.length);
@@ -272,7 +291,7 @@ function openVariables(job: Job, { provider, baseUrls }: Target, { secrets }: Ta
   const name = job.apiKeyEnv ?? provider.keyVariable;
   const isRequired = job.apiKeyEnv !== undefined || !(job.baseUrl || provider.selfHosted || provider.sign);
   return Variables.open(secrets, {
-    named: variablesIn([baseUrls, job.system, job.prompt, job.embed, job.params, job.headers, job.auth]),
+    named: variablesIn([baseUrls, messagesOf(job), job.embed, job.params, job.headers, job.auth]),
     apiKey: job.auth ? undefined : { name, isRequired },
     credentials: credentialsOf(job, name),
     listed: job.secrets,

@@ -1,13 +1,13 @@
 import { InvalidInputError } from '../../errors.ts';
-import type { Job } from '../../job/job.ts';
-import { expand, fill, parseTemplate, variablesIn } from '../../job/template.ts';
+import { type Job, messagesOf } from '../../job/job.ts';
+import { allowFilter, expand, parseTemplate, variablesIn } from '../../job/template.ts';
 import type { AnswerFormat } from '../../schema/answer-format.ts';
 import { Request } from '../request.ts';
 import { expandSetting } from '../variables.ts';
 import { type Codec, wellFormed } from './codec.ts';
 import { judge, type Question } from './judge.ts';
-import { promptParts } from './prompt-size.ts';
-import type { Params, PromptContent } from './providers/dialect.ts';
+import { chatMessages, filesOf, fillPrompt, type PromptContent, promptParts } from './prompt-content.ts';
+import type { Params } from './providers/dialect.ts';
 import type { Target } from './providers/presets.ts';
 
 const MAX_REPLY_BYTES = 8 * 2 ** 20;
@@ -16,20 +16,22 @@ const CAP_FIELDS = ['max_tokens', 'max_completion_tokens'];
 export function promptCodec(job: Job, { provider, model }: Target, format?: AnswerFormat): Codec<PromptContent> {
   const { maxTokens, params = {} } = job;
   checkParams(job, params);
-  const prompt = parseTemplate(job.prompt ?? '');
-  const system = job.system === undefined ? undefined : parseTemplate(job.system);
+  const messages = messagesOf(job).map(({ role, content }) => {
+    const template = parseTemplate(content);
+    return { role, content, template: role === 'user' ? allowFilter(template, 'file') : template };
+  });
   const hasVariableParams = variablesIn(params).length > 0;
   const capInParams = CAP_FIELDS.map((field) => params[field]).find((cap) => typeof cap === 'number');
   /** The way of asking in force when a body was encoded, which may have changed by the time that it is rejected. */
   const askedWith = new WeakMap<object, AnswerFormat['way']>();
 
   const cap = maxTokens ?? capInParams ?? provider.defaultMaxTokens;
-  const question: Question = { cap, format, instructions: `${job.system ?? ''}\n${job.prompt}` };
+  const question: Question = { cap, format, instructions: messages.map(({ content }) => content).join('\n') };
 
   return {
     settings: { kind: 'prompt', maxTokens: maxTokens ?? null, params, schema: format?.schema.json ?? null },
     resultType: format?.schema.resultType ?? 'text',
-    templates: system ? [system, prompt] : [prompt],
+    templates: messages.map(({ template }) => template),
     path: provider.chat.path(model),
     group: { maxRequests: 1, maxTextBytes: Infinity },
     maxOutputTokens: cap,
@@ -38,9 +40,10 @@ export function promptCodec(job: Job, { provider, model }: Target, format?: Answ
 
     requester(lookup) {
       const partsOf = promptParts(params, format, lookup);
-      return (values) =>
-        new Request({ ...(system && { system: fill(system, values) }), prompt: fill(prompt, values) }, partsOf);
+      return (values, attachments) => new Request(fillPrompt(messages, values, attachments), partsOf);
     },
+
+    filesOf,
 
     encode(requests, lookup) {
       const request = requests[0] as PromptContent;
@@ -49,7 +52,7 @@ export function promptCodec(job: Job, { provider, model }: Target, format?: Answ
       const body = provider.chat.encode({
         model,
         system: own && instructions ? `${own}\n\n${instructions}` : own || instructions,
-        prompt: wellFormed(expand(request.prompt, lookup)),
+        messages: chatMessages(request, lookup),
         maxTokens,
         params: hasVariableParams ? expandSetting(params, lookup) : params,
         format: format?.way.format,
@@ -79,7 +82,7 @@ export function promptCodec(job: Job, { provider, model }: Target, format?: Answ
 function checkParams(job: Job, params: Params): void {
   const conflicts: [name: string, applies: unknown, reason: string][] = [
     ['model', true, 'model names it'],
-    ['messages', true, 'prompt and system make them'],
+    ['messages', true, "the job's own prompt or messages make them"],
     ['stream', params.stream, 'answers are read whole'],
     ['n', params.n !== 1, 'each row gets one answer'],
     ['response_format', job.schema, 'schema sets it'],

@@ -1,4 +1,4 @@
-import type { Job } from '../../job/job.ts';
+import { type Job, messagesOf } from '../../job/job.ts';
 import type { Excerpt } from '../request.ts';
 
 const OLDER_OPENAI_MODEL = /(^|\/)(gpt-4(-|$)|gpt-3\.?5|text-embedding-(3|ada))/;
@@ -14,7 +14,9 @@ export interface Tokenizer {
   count(excerpt: Excerpt): number;
 }
 
-export async function tokenizerFor({ model = '', prompt, system }: Job): Promise<Tokenizer> {
+export async function tokenizerFor(job: Job): Promise<Tokenizer> {
+  const { model = '' } = job;
+  const messages = messagesOf(job).length;
   const isOlder = OLDER_OPENAI_MODEL.test(model);
   const { countTokens } = await (isOlder
     ? import('gpt-tokenizer/encoding/cl100k_base')
@@ -24,7 +26,8 @@ export async function tokenizerFor({ model = '', prompt, system }: Job): Promise
   return {
     name: isOlder ? 'cl100k_base' : 'o200k_base',
     isModelsOwn: OPENAI_MODEL.test(model),
-    framing: prompt === undefined ? 0 : 3 + (system === undefined ? 4 : 8),
-    count: ({ text, bytes }) => (countTokens(text, options) * bytes) / (Buffer.byteLength(text) || 1),
+    framing: messages === 0 ? 0 : 3 + 4 * messages,
+    count: ({ text, bytes, fileTokens }) =>
+      fileTokens + (countTokens(text, options) * bytes) / (Buffer.byteLength(text) || 1),
   };
 }

@@ -28,7 +28,7 @@ export async function submit(inputs: string[], flags: SubmitFlags): Promise<void
   checkFlags(flags);
   const runs = await open(flags);
   const job = runs.chooseJob(flags.job);
-  const plan = await planUploads(runs.objects, inputs, runs.inputFolder(job), process.cwd());
+  const plan = await planUploads(runs.objects, inputs, runs.inputFolder(job), process.cwd(), runs.fileUseOf(job));
   if (plan.files.size > 0) await uploadWithNotices(runs, plan, runs.inputFolder(job));
   await announce(runs, await runs.start({ job, inputs: plan.inputs, limit, retryFailed, refresh, overwrite }), flags);
 }

@@ -1,7 +1,8 @@
-import type { Message, MessageCreateParamsNonStreaming } from '@anthropic-ai/sdk/resources/messages';
+import type { ContentBlockParam, Message, MessageCreateParamsNonStreaming } from '@anthropic-ai/sdk/resources/messages';
 import { ANTHROPIC_SUBSET } from '../../../schema/subset.ts';
-import { type Chat, type Completion, type Params, type Provider, textOrNothing } from './dialect.ts';
+import { type Block, type Chat, type Completion, type Params, type Provider, textOrNothing } from './dialect.ts';
 import { type Ending, endingOf, unlessToolWasCalled } from './ending.ts';
+import { ANTHROPIC_FILES } from './file-support.ts';
 import { anthropicUsage } from './usage.ts';
 
 const DEFAULT_MAX_TOKENS = 4096;
@@ -17,6 +18,7 @@ export const anthropic: Provider = {
   defaultMaxTokens: DEFAULT_MAX_TOKENS,
   schemaSubset: ANTHROPIC_SUBSET,
   chat: { hasJsonMode: false, path: () => '/messages', encode, decode },
+  files: ANTHROPIC_FILES,
   headers: (key, params) => ({ 'anthropic-version': versionFor(params), ...(key && { 'x-api-key': key }) }),
 };
 
@@ -25,11 +27,14 @@ function versionFor(params: Params): string {
   return SAMPLING_PARAMS.some((name) => params[name] !== undefined) ? '2023-06-01' : '2026-10-21';
 }
 
-function encode({ model, system, prompt, maxTokens, params, format }: Chat): MessageCreateParamsNonStreaming {
+function encode({ model, system, messages, maxTokens, params, format }: Chat): MessageCreateParamsNonStreaming {
   const request: MessageCreateParamsNonStreaming = {
     model,
     max_tokens: maxTokens ?? DEFAULT_MAX_TOKENS,
-    messages: [{ role: 'user', content: prompt }],
+    messages: messages.map(({ role, content }) => ({
+      role,
+      content: typeof content === 'string' ? content : content.map(encodeBlock),
+    })),
     ...params,
   };
   // `params.system` comes first, so that a block which is marked for caching stays a prefix.
@@ -39,6 +44,15 @@ function encode({ model, system, prompt, maxTokens, params, format }: Chat): Mes
     request.output_config = { ...request.output_config, format: { type: 'json_schema', schema: format } };
   }
   return request;
+}
+
+function encodeBlock(block: Block): ContentBlockParam {
+  if (block.type === 'text') return block;
+  const source =
+    'url' in block
+      ? { type: 'url', url: block.url }
+      : { type: 'base64', media_type: block.mediaType, data: block.data };
+  return { type: block.type, source } as ContentBlockParam;
 }
 
 function decode(body: Partial<Message>): Completion | undefined {

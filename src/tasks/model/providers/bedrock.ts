@@ -1,7 +1,8 @@
-import type { ConverseRequest, ConverseResponse } from '@aws-sdk/client-bedrock-runtime';
+import type { ContentBlock, ConverseRequest, ConverseResponse } from '@aws-sdk/client-bedrock-runtime';
 import { ANTHROPIC_SUBSET } from '../../../schema/subset.ts';
-import { bearer, type Chat, type Completion, type Provider, textOrNothing } from './dialect.ts';
+import { bearer, type Chat, type ChatMessage, type Completion, type Provider, textOrNothing } from './dialect.ts';
 import { endingOf, unlessToolWasCalled } from './ending.ts';
+import { BEDROCK_FILES } from './file-support.ts';
 import { bedrockUsage } from './usage.ts';
 
 /** Converse's names for the parameters that all models share, under the names that people know them by as well. */
@@ -28,6 +29,7 @@ export function bedrock(): Provider {
     schemaSubset: ANTHROPIC_SUBSET,
     batchLacksSchemas: true,
     chat: { hasJsonMode: false, path: (model) => `/model/${encodeURIComponent(model)}/converse`, encode, decode },
+    files: BEDROCK_FILES,
     headers: bearer,
     async sign(request) {
       signer ??= import('./bedrock-signer.ts').then(({ createSigner }) => createSigner(region));
@@ -36,8 +38,10 @@ export function bedrock(): Provider {
   };
 }
 
-function encode({ system, prompt, maxTokens, params, format }: Chat): Omit<ConverseRequest, 'modelId'> {
-  const request: Omit<ConverseRequest, 'modelId'> = { messages: [{ role: 'user', content: [{ text: prompt }] }] };
+function encode({ model, system, messages, maxTokens, params, format }: Chat): Omit<ConverseRequest, 'modelId'> {
+  const request: Omit<ConverseRequest, 'modelId'> = {
+    messages: messages.map(({ role, content }, at) => ({ role, content: encodeContent(content, at, model) })),
+  };
   const add = (section: keyof typeof request, fields: object): void => {
     Object.assign(request, { [section]: { ...Object(request[section]), ...fields } });
   };
@@ -57,6 +61,24 @@ function encode({ system, prompt, maxTokens, params, format }: Chat): Omit<Conve
     request.outputConfig = { ...request.outputConfig, textFormat: { type: 'json_schema', structure: { jsonSchema } } };
   }
   return request;
+}
+
+/** The SDK's types have bytes where the JSON has base64. */
+function encodeContent(content: ChatMessage['content'], message: number, model: string): ContentBlock[] {
+  if (typeof content === 'string') return [{ text: content }];
+  const blocks = content.map((block, at): object => {
+    if (block.type === 'text') return { text: block.text };
+    if ('url' in block) throw new Error('Converse takes no links.');
+    const file = { format: block.mediaType.split('/')[1], source: { bytes: block.data } };
+    if (block.type === 'image') return { image: file };
+    // Without citations, Claude is given only the text that can be extracted, which for a scan is none.
+    const citations = BEDROCK_FILES.citingModels?.test(model) ? { enabled: true } : undefined;
+    return { document: { ...file, name: `document ${message + 1}-${at + 1}`, citations } };
+  });
+  const types = content.map(({ type }) => type);
+  // Converse refuses a document that has no text beside it.
+  if (types.includes('document') && !types.includes('text')) blocks.push({ text: 'The document is attached.' });
+  return blocks as ContentBlock[];
 }
 
 function decode(body: Partial<ConverseResponse>): Completion | undefined {

@@ -1,9 +1,9 @@
 import type { JsonSchema } from '../../../job/job.ts';
-import type { Filled } from '../../../job/template.ts';
 import type { HttpRequest } from '../../../net/transport.ts';
 import type { Subset } from '../../../schema/subset.ts';
 import type { TokenRule, Usage } from '../../task.ts';
 import type { Ending } from './ending.ts';
+import type { FileSupport } from './file-support.ts';
 
 export type Params = Record<string, unknown>;
 
@@ -25,6 +25,7 @@ export interface Provider {
   /** Its Batch API has no constrained decoding. */
   batchLacksSchemas?: boolean;
   chat: ChatDialect;
+  files: FileSupport;
   embeddings?: EmbeddingDialect;
   /** The key is empty where none is set. */
   headers(key: string, params: Params): Record<string, string>;
@@ -32,17 +33,26 @@ export interface Provider {
   sign?(request: HttpRequest): Promise<Record<string, string>>;
 }
 
-/** One row's messages, with `${NAME}`s unexpanded. */
-export interface PromptContent {
-  system?: Filled;
-  prompt: Filled;
+/**
+ * A picture or a PDF, or a link for the provider to fetch. `data` goes wherever the dialect wants base64. It is a short
+ * stand-in, and the file's bytes replace it as the request is sent.
+ */
+export type FileBlock = { type: 'image' | 'document' } & ({ mediaType: string; data: string } | { url: string });
+
+export type Block = { type: 'text'; text: string } | FileBlock;
+
+export interface ChatMessage {
+  role: 'user' | 'assistant';
+  /** Plain text, unless the message holds a file. */
+  content: string | Block[];
 }
 
 /** A prompt, in the form that all dialects share. */
 export interface Chat {
   model: string;
   system?: string;
-  prompt: string;
+  /** The last is the user's. */
+  messages: ChatMessage[];
   maxTokens?: number;
   params: Params;
   /** A schema within the provider's subset, or `json` for any object. */
@@ -75,6 +85,11 @@ export interface EmbeddingDialect {
 
 /** The vectors in the order of their texts, or what is wrong with them. */
 export type Embeddings = ({ vectors: Float32Array[] } | { problem: string }) & { usage?: Usage; model?: string };
+
+/** The file's link, or its bytes as a data URI. */
+export function urlOf(file: FileBlock): string {
+  return 'url' in file ? file.url : `data:${file.mediaType};base64,${file.data}`;
+}
 
 export function bearer(key: string): Record<string, string> {
   return key ? { authorization: `Bearer ${key}` } : {};

@@ -1,5 +1,17 @@
-import type { ChatCompletion, ChatCompletionCreateParamsNonStreaming } from 'openai/resources/chat/completions';
-import { type Chat, type ChatDialect, type Completion, type Params, textOrNothing } from './dialect.ts';
+import type {
+  ChatCompletion,
+  ChatCompletionContentPart,
+  ChatCompletionCreateParamsNonStreaming,
+} from 'openai/resources/chat/completions';
+import {
+  type Block,
+  type Chat,
+  type ChatDialect,
+  type Completion,
+  type Params,
+  textOrNothing,
+  urlOf,
+} from './dialect.ts';
 import { type Ending, endingOf, unlessToolWasCalled } from './ending.ts';
 import { openAiUsage } from './usage.ts';
 
@@ -12,18 +24,34 @@ type Choice = Partial<ChatCompletion.Choice> & {
   error?: { code?: unknown; message?: unknown };
 };
 
-/** Chat Completions, OpenAI's and its imitators'. `adjust` makes a provider's own changes to a request. */
-export function openAiChat(capField: CapField, adjust = (request: Request & Params): object => request): ChatDialect {
+/** Where a provider departs from the plainest form of the dialect. */
+interface Habits {
+  /** Makes its own changes to a request. */
+  adjust?(request: Request & Params): object;
+  /** Sent with each picture. Without it, OpenAI's newer models do not shrink one, and nothing bounds its tokens. */
+  detail?: 'high';
+  /** It takes a PDF in the part that is meant for pictures. */
+  pdfAsImage?: boolean;
+}
+
+/** Chat Completions, OpenAI's and its imitators'. */
+export function openAiChat(capField: CapField, habits: Habits = {}): ChatDialect {
+  const { adjust = (request) => request } = habits;
   return {
     hasJsonMode: true,
     path: () => '/chat/completions',
-    encode: (chat) => adjust(encodeChat(chat, capField)),
+    encode: (chat) => adjust(encodeChat(chat, capField, habits)),
     decode: decodeChat,
   };
 }
 
-function encodeChat({ model, system, prompt, maxTokens, params, format }: Chat, capField: CapField): Request & Params {
-  const messages: Request['messages'] = [{ role: 'user', content: prompt }];
+function encodeChat(chat: Chat, capField: CapField, habits: Habits): Request & Params {
+  const { model, system, maxTokens, params, format } = chat;
+  const messages = chat.messages.map(({ role, content }): Request['messages'][number] =>
+    typeof content === 'string'
+      ? { role, content }
+      : { role: 'user', content: content.map((block) => encodeBlock(block, habits)) },
+  );
   if (system) messages.unshift({ role: 'system', content: system });
   const request: Request & Params = { model, messages, ...params };
   if (maxTokens) request[capField] = maxTokens;
@@ -32,6 +60,13 @@ function encodeChat({ model, system, prompt, maxTokens, params, format }: Chat, 
     request.response_format = { type: 'json_schema', json_schema: { name: 'answer', strict: true, schema: format } };
   }
   return request;
+}
+
+function encodeBlock(block: Block, { detail, pdfAsImage }: Habits): ChatCompletionContentPart {
+  if (block.type === 'text') return block;
+  if (block.type === 'image' || pdfAsImage) return { type: 'image_url', image_url: { url: urlOf(block), detail } };
+  // The file's own name stays out, so that a file which is renamed still makes the same request.
+  return { type: 'file', file: { filename: 'document.pdf', file_data: urlOf(block) } };
 }
 
 function decodeChat(body: Partial<ChatCompletion>): Completion | undefined {

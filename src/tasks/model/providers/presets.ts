@@ -5,6 +5,7 @@ import { anthropic } from './anthropic.ts';
 import { bedrock } from './bedrock.ts';
 import { bearer, type Provider } from './dialect.ts';
 import { openAiEmbeddings } from './embeddings.ts';
+import { GEMINI_FILES, IMAGES_AND_LINKS, IMAGES_ONLY, OLLAMA_FILES, OPENAI_FILES } from './file-support.ts';
 import { openAiChat } from './openai.ts';
 
 /** A provider that speaks OpenAI's dialect. Where its limits are not published, these are cautious. */
@@ -14,13 +15,14 @@ function compatible(own: Partial<Provider> & { keyVariable: string }): Provider 
     schemaSubset: OPENAI_SUBSET,
     chat: openAiChat('max_tokens'),
     embeddings: openAiEmbeddings({ maxTexts: 64, maxTextBytes: 32_000 }),
+    files: OPENAI_FILES,
     headers: bearer,
     ...own,
   };
 }
 
-function selfHosted(keyVariable: string, baseUrl?: string): Provider {
-  return compatible({ keyVariable, baseUrl, basePath: '/v1', selfHosted: true, schemaSubset: GRAMMAR_SUBSET });
+function selfHosted(keyVariable: string, baseUrl: string, files = IMAGES_AND_LINKS): Provider {
+  return compatible({ keyVariable, baseUrl, files, basePath: '/v1', selfHosted: true, schemaSubset: GRAMMAR_SUBSET });
 }
 
 const openai = compatible({
@@ -28,7 +30,7 @@ const openai = compatible({
   keyVariable: 'OPENAI_API_KEY',
   pricedAs: 'openai',
   tokenRule: 'larger',
-  chat: openAiChat('max_completion_tokens'),
+  chat: openAiChat('max_completion_tokens', { detail: 'high' }),
   embeddings: openAiEmbeddings({ maxTexts: 2048, maxTextBytes: 300_000, base64: true }),
 });
 
@@ -52,6 +54,8 @@ const PRESETS: Record<string, () => Provider> = {
       keyVariable: 'GEMINI_API_KEY',
       pricedAs: 'google',
       schemaSubset: GEMINI_SUBSET,
+      chat: openAiChat('max_tokens', { pdfAsImage: true }),
+      files: GEMINI_FILES,
       embeddings: openAiEmbeddings({ maxTexts: 100, maxTextBytes: 80_000 }),
     }),
   mistral: () =>
@@ -59,7 +63,8 @@ const PRESETS: Record<string, () => Provider> = {
       baseUrl: 'https://api.mistral.ai/v1',
       keyVariable: 'MISTRAL_API_KEY',
       pricedAs: 'mistral',
-      chat: openAiChat('max_tokens', ({ seed, ...request }) => ({ random_seed: seed, ...request })),
+      files: IMAGES_AND_LINKS,
+      chat: openAiChat('max_tokens', { adjust: ({ seed, ...request }) => ({ random_seed: seed, ...request }) }),
     }),
   openrouter: () =>
     compatible({
@@ -68,11 +73,13 @@ const PRESETS: Record<string, () => Provider> = {
       pricedAs: 'openrouter',
       // Without `require_parameters`, a request may be routed to an upstream that ignores the format. With it, only
       // upstreams that list every parameter are used, and most list the cap as `max_tokens` alone.
-      chat: openAiChat('max_tokens', ({ max_completion_tokens: cap, ...request }) => ({
-        max_tokens: cap,
-        ...request,
-        ...(request.response_format && { provider: { require_parameters: true, ...Object(request.provider) } }),
-      })),
+      chat: openAiChat('max_tokens', {
+        adjust: ({ max_completion_tokens: cap, ...request }) => ({
+          max_tokens: cap,
+          ...request,
+          ...(request.response_format && { provider: { require_parameters: true, ...Object(request.provider) } }),
+        }),
+      }),
     }),
   databricks: () =>
     compatible({
@@ -80,6 +87,7 @@ const PRESETS: Record<string, () => Provider> = {
       keyVariable: 'DATABRICKS_TOKEN',
       tokenRule: 'sum-refunded',
       schemaSubset: DATABRICKS_SUBSET,
+      files: IMAGES_ONLY,
     }),
   snowflake: () =>
     compatible({
@@ -87,8 +95,9 @@ const PRESETS: Record<string, () => Provider> = {
       keyVariable: 'SNOWFLAKE_PAT',
       chat: openAiChat('max_completion_tokens'),
       embeddings: undefined,
+      files: IMAGES_ONLY,
     }),
-  ollama: () => selfHosted('OLLAMA_API_KEY', 'http://127.0.0.1:11434/v1'),
+  ollama: () => selfHosted('OLLAMA_API_KEY', 'http://127.0.0.1:11434/v1', OLLAMA_FILES),
   vllm: () => selfHosted('VLLM_API_KEY', 'http://127.0.0.1:8000/v1'),
   llamacpp: () => selfHosted('LLAMA_API_KEY', 'http://127.0.0.1:8080/v1'),
 };

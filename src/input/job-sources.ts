@@ -1,0 +1,46 @@
+import type { Job } from '../job/job.ts';
+import { fileUseOf, placeholdersOf } from '../job/template.ts';
+import type { ObjectStore } from '../stores/object-store.ts';
+import { isInside } from '../stores/uri.ts';
+import { findSources } from './discover.ts';
+import { findFolders } from './files/find.ts';
+import type { SourceFile } from './rows/source.ts';
+import type { TableFinder } from './tables/finder.ts';
+import { TXT_COLUMN } from './txt.ts';
+
+interface Finding {
+  job: Job;
+  objects: ObjectStore;
+  /** On AWS, the job's folder under `input/`. It is the input's folder of every upload. */
+  uploads?: string;
+  warn(message: string): void;
+}
+
+const FOR_DOCUMENTS = 'For a row per file, set input.format to files.';
+
+/** The sources that a job makes of its inputs. */
+export async function findJobSources(
+  { job, objects, uploads, warn }: Finding,
+  inputs: string[],
+  out?: string,
+  tables?: TableFinder,
+): Promise<SourceFile[]> {
+  const use = fileUseOf(job);
+  const isUpload = (uri: string): boolean => uploads !== undefined && isInside(uploads, uri);
+  if (use === 'rows') {
+    return findFolders(objects, [...new Set(inputs.map((input) => (isUpload(input) ? `${uploads}/` : input)))], out);
+  }
+
+  const onNotes = ([first, ...others]: string[]): void =>
+    warn(
+      `${first}${others.length > 0 ? ` and ${others.length} more .md files are` : ' is'} left out. ${FOR_DOCUMENTS}`,
+    );
+  const sources = await findSources(objects, inputs, out, tables, { skipsMedia: use === 'attachments', onNotes });
+  const mayBeDocuments =
+    job.input.format === undefined &&
+    sources.filter(({ object }) => /\.txt$/i.test(object.uri)).length > 1 &&
+    placeholdersOf(job).every((name) => name.toLowerCase() === TXT_COLUMN);
+  if (mayBeDocuments)
+    warn(`Each line of a .txt file is a row. ${FOR_DOCUMENTS} Set it to txt to keep lines, without this warning.`);
+  return sources.map((source) => (isUpload(source.object.uri) ? { ...source, root: uploads } : source));
+}
