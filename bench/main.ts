@@ -9,6 +9,7 @@ import { histories } from './histories.ts';
 import { splitting, sql } from './input.ts';
 import { largeReplies } from './memory.ts';
 import { largeFleet, learnedTokens, queueingServer, slowCalls } from './pace.ts';
+import { pictures } from './pictures.ts';
 import { fleets, halving, oneProcess } from './quota.ts';
 import { replicas } from './replicas.ts';
 import { scaling, startUp, thousandCalls, throughput } from './speed.ts';
@@ -24,6 +25,7 @@ const TABLES: Record<string, { page: string; lanes: Record<string, Benchmark>[] 
     page: 'performance.md',
     lanes: [{ thousandCalls, throughput, scaling, startUp, splitting, sql, replicas, awsCost }],
   },
+  pictures: { page: 'media.md', lanes: [{ pictures: () => pictures(count) }] },
   chaos: { page: 'reliability.md', lanes: [{ chaos }] },
   histories: {
     page: 'reliability.md',
@@ -34,7 +36,7 @@ const TABLES: Record<string, { page: string; lanes: Record<string, Benchmark>[] 
 const command: Command = new Command('npm run bench --')
   .argument(
     '[names...]',
-    'tables to measure and write to the docs, or single benchmarks to print (default: all tables). A number is the count of histories',
+    'tables to measure and write to the docs, or single benchmarks to print (default: all tables). A number is the count of histories or pictures',
   )
   .option('--peer', 'run lm-deluge too, which needs Python')
   .option('--seed <number>', 'the seed of the first history', Number, 1)

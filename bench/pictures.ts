@@ -15,7 +15,7 @@ const HEAD = Buffer.from('89504e470d0a1a0a0000000d4948445200000640000004b0080200
 const END = Buffer.from('0000000049454e44ae426082', 'hex');
 
 /** The peak memory of whole runs over pictures. `count` of them take twice as many megabytes of disk. */
-export async function* pictures(count = 10_000): AsyncGenerator<Figure> {
+export async function* pictures(count: number): AsyncGenerator<Figure> {
   yield await measure('in a folder', count, { input: { format: 'files' }, prompt: '{{path | file}}' }, false);
   yield await measure(
     'in a folder, in batch mode',

@@ -105,20 +105,34 @@ const EMBED_KEYS = { batchSize: fc.integer({ min: 1, max: 16 }) };
 /** A test fails for a job key that is in neither list, so that a new key cannot go unconsidered. */
 export const VARIED_KEYS = [
   ...Object.keys({ ...COMMON_KEYS, ...PROMPT_KEYS, ...EMBED_KEYS }),
-  ...['model', 'prompt', 'embed', 'params', 'maxTokens', 'price', 'mode', 'batch', 'budget'],
+  ...['model', 'prompt', 'messages', 'embed', 'params', 'maxTokens', 'price', 'mode', 'batch', 'budget'],
 ];
-export const KEYS_WITHOUT_A_BILL = ['name', 'baseUrl', 'http', 'module', 'id', 'maxErrorRate', 'format', 'input'];
+export const KEYS_WITHOUT_A_BILL = [
+  'readableFolders',
+  'name',
+  'baseUrl',
+  'http',
+  'module',
+  'id',
+  'maxErrorRate',
+  'format',
+  'input',
+];
 
 const template = fc.constantFrom('Say {{text}}', '${POLICY} {{text}}', '{{text}} {{id}} {{text}}');
+
+const afterExample = (example, prompt) =>
+  [example, 'Yes', prompt].map((content, at) => ({ role: at === 1 ? 'assistant' : 'user', content }));
 
 function promptJob(model, { params, prices }) {
   const cap = fc.constantFrom(12, 60, 2000);
   return fc
-    .tuple(template, some(PROMPT_KEYS), some(params), cap, fc.boolean())
-    .map(([prompt, keys, params, cap, isCapInParams]) => {
+    .tuple(template, some(PROMPT_KEYS), some(params), cap, fc.boolean(), fc.option(inlineOrVariable, { freq: 2 }))
+    .map(([prompt, keys, params, cap, isCapInParams, example]) => {
       const capField = /^(openai|azure)/.test(model) ? 'max_completion_tokens' : 'max_tokens';
       const capped = isCapInParams ? { params: { ...params, [capField]: cap } } : { params, maxTokens: cap };
-      return { job: { model, prompt, ...keys, ...capped }, prices };
+      const examples = example && { prompt: undefined, system: undefined, messages: afterExample(example, prompt) };
+      return { job: { model, prompt, ...keys, ...capped, ...examples }, prices };
     });
 }
 

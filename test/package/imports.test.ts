@@ -124,10 +124,14 @@ describe('the build', () => {
     expect(distinct(imported.map(({ to }) => to))).toEqual(distinct(declared));
   });
 
-  test('takes no development package inside but the AWS SDK', () => {
+  test('takes no development package inside but the AWS SDK, and the readers of pictures and PDFs', () => {
     const bundled = globSync('dist/*.js', { cwd: PROJECT }).flatMap((file) => packagesBundledIn(read(file)));
     expect(bundled).toContain('@aws-sdk/client-s3');
-    expect(distinct(bundled).filter((name) => name in manifest.devDependencies && !AWS_SDK.test(name))).toEqual([]);
+    // Installed, the PDF library would take 32 MB.
+    const readers = ['@cantoo/pdf-lib', 'fflate', 'image-size'];
+    expect(distinct(bundled).filter((name) => name in manifest.devDependencies && !AWS_SDK.test(name))).toEqual(
+      readers,
+    );
   });
 });
 

@@ -3,8 +3,8 @@ import { digest } from '../../hash.ts';
 import { folderOf } from '../../media/scope.ts';
 import { type ObjectInfo, type ObjectStore, realUriOf } from '../../stores/object-store.ts';
 import { isInside, isS3, toUri } from '../../stores/uri.ts';
-import { lookAt } from './location.ts';
 import type { SourceFile } from '../rows/source.ts';
+import { lookAt } from './location.ts';
 import { pathIn } from './read.ts';
 
 /** Fewer than for tables: `_index.md` and `_DSC0001.JPG` are documents. */
