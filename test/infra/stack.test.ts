@@ -48,6 +48,13 @@ test('npx cdk synth works from the root, and makes a stack of the example jobs',
   expect(jobs).toEqual(examples.map((name) => name.replace('.yaml', '')));
 });
 
+test('every resource and output of 0.1.0 keeps its logical id, so that a deployed stack is updated in place', () => {
+  const released = JSON.parse(readFileSync(join(PROJECT, 'test/fixtures/stack-0.1.0.json'), 'utf8'));
+  const types = Object.fromEntries(Object.entries(full.Resources).map(([id, { Type }]) => [id, Type]));
+  expect(types).toMatchObject(released.resources);
+  expect(Object.keys(full.Outputs)).toEqual(expect.arrayContaining(released.outputs));
+});
+
 test('cdk-nag finds nothing with every option on, and does find a careless bucket', () => {
   const rulesBroken = ({ app }) =>
     new AwsSolutionsChecks(app).validateScope(app).violations.map(({ ruleName }) => ruleName);

@@ -17,7 +17,14 @@ export class VirtualClock implements Clock {
 
   after(ms: number, callback: () => void): () => void {
     const timer: { at: number; callback?: () => void } = { at: this.#now + Math.max(1, Math.ceil(ms)), callback };
-    this.#timers.splice(this.#timers.findLastIndex(({ at }) => at > timer.at) + 1, 0, timer);
+    // A binary search, since a fleet leaves tens of thousands of cancelled timeouts here.
+    let [low, high] = [0, this.#timers.length];
+    while (low < high) {
+      const middle = (low + high) >> 1;
+      if ((this.#timers[middle]?.at ?? 0) > timer.at) low = middle + 1;
+      else high = middle;
+    }
+    this.#timers.splice(low, 0, timer);
     return () => {
       timer.callback = undefined;
     };
