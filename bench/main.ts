@@ -4,6 +4,16 @@ import { resolve } from 'node:path';
 import { Command } from 'commander';
 import { awsCost } from './aws-cost.ts';
 import { chaos } from './chaos.ts';
+import {
+  burstOfUploads,
+  cascade,
+  dayOfUploads,
+  hourOfUploads,
+  largePrefix,
+  localFiles,
+  loneUpload,
+  smallPrefix,
+} from './files.ts';
 import type { Figure } from './harness.ts';
 import { histories } from './histories.ts';
 import { splitting, sql } from './input.ts';
@@ -26,6 +36,10 @@ const TABLES: Record<string, { page: string; lanes: Record<string, Benchmark>[] 
     lanes: [{ thousandCalls, throughput, scaling, startUp, splitting, sql, replicas, awsCost }],
   },
   pictures: { page: 'media.md', lanes: [{ pictures: () => pictures(count) }] },
+  files: {
+    page: 'scale.md',
+    lanes: [{ localFiles, smallPrefix, largePrefix, loneUpload, hourOfUploads, dayOfUploads, burstOfUploads, cascade }],
+  },
   chaos: { page: 'reliability.md', lanes: [{ chaos }] },
   histories: {
     page: 'reliability.md',

@@ -4,7 +4,18 @@ import { readDocument } from '../stores/documents.ts';
 import type { ObjectStore } from '../stores/object-store.ts';
 import { type BatchProgress, readBatchProgress } from './batch-state.ts';
 import type { RunRequest } from './request.ts';
-import { type Plan, planFile, type Receipt, readChunkList, receiptFile, versionFolder } from './work-files.ts';
+import {
+  type Plan,
+  planFile,
+  type Receipt,
+  readChunkList,
+  receiptFile,
+  versionFolder,
+  versionsFolder,
+} from './work-files.ts';
+
+/** S3 bills each listing, so the folders of a run with more sources than this are listed as one. */
+const MAX_LISTINGS = 16;
 
 export interface Progress extends Pick<Tally, 'ok' | 'error' | 'skipped' | 'cached' | 'cost_usd'> {
   /** While `reading`, `rows` counts those read so far. In `batch`, the provider has the rows and `detail` tells more. */
@@ -45,7 +56,8 @@ export async function readProgress(
   const listReceipts = async (folder: string): Promise<void> => {
     for await (const object of objects.list(folder)) if (wanted.has(object.uri)) receipts.push(object);
   };
-  await pMap(new Set(pointers.map((pointer) => versionFolder(request, pointer))), listReceipts, { concurrency: 16 });
+  const folders = new Set(pointers.map((pointer) => versionFolder(request, pointer)));
+  await pMap(folders.size > MAX_LISTINGS ? [versionsFolder(request)] : folders, listReceipts, { concurrency: 16 });
 
   const tally = { ...plan.before };
   const count = async ({ uri, etag }: { uri: string; etag: string }): Promise<void> => {

@@ -120,8 +120,9 @@ export const chunkListFile = (request: RunRequest): string => joinUri(requestFol
 export const cursorFile = (request: RunRequest, name: string): string =>
   joinUri(requestFolder(request), `${name}.cursor`);
 
+export const versionsFolder = (request: RunRequest): string => joinUri(request.work, 'sources');
 export const versionFolder = (request: RunRequest, { source, version }: Version): string =>
-  joinUri(request.work, 'sources', `${source}-${version}`);
+  joinUri(versionsFolder(request), `${source}-${version}`);
 export const indexFile = (request: RunRequest, version: Version): string =>
   joinUri(versionFolder(request, version), 'index.json');
 export const chunkFile = (request: RunRequest, part: PartId): string =>

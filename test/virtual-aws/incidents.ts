@@ -1,7 +1,10 @@
 // What can go wrong among gathered uploads. Each function returns what a user would then find.
+
+import { requestOf } from '../../src/aws/execution.ts';
 import { waitingFolder } from '../../src/aws/intake/cloud.ts';
 import { seededRandom } from '../../src/simulator/provider/random.ts';
 import { arrivalsFile, type RunArrivals } from '../../src/steps/arrivals.ts';
+import { type Progress, readProgress } from '../../src/steps/progress.ts';
 import { Account, BUCKET, type Execution, type Upload } from './account.ts';
 import { csvOf } from './workloads.ts';
 
@@ -127,4 +130,20 @@ export async function amongKills(
     waiting: ['main', 'second'].flatMap((job) => account.bucket.keysIn(waitingFolder(BUCKET, job))),
     kills: account.kills,
   };
+}
+
+/** What one look at the progress of a run of 100 files finds after 8 s, and how many listings it takes. */
+export async function watchedPrefix(): Promise<{ progress: Progress | undefined; listings: number }> {
+  const account = new Account();
+  for (let file = 0; file < 100; file++) account.bucket.write(`s3://${BUCKET}/lake/${file}.csv`, csvOf(`file ${file}`));
+  const input = { job: 'main', run: 'run', inputs: [`s3://${BUCKET}/lake/`] };
+  account.start(input);
+  // The other job's counters are unused.
+  const usage = account.usage.second;
+  let progress: Progress | undefined;
+  await account.settle(async () => {
+    await account.clock.sleep(8000);
+    progress = await readProgress(account.bucket.client(usage), requestOf(BUCKET, input));
+  });
+  return { progress, listings: usage.s3Writes };
 }

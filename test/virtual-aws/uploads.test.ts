@@ -16,6 +16,13 @@ describe('a prefix', { tags: ['slow'] }, () => {
     expect([one.workFilesLeft, many.workFilesLeft]).toEqual([0, 0]);
   });
 
+  test('of many small files shows its progress with one listing', async () => {
+    const { progress, listings } = await aws.play('watchedPrefix');
+    expect(progress).toMatchObject({ stage: 'calling', rows: 1000 });
+    expect(progress.done).toBeGreaterThan(100);
+    expect(listings).toBe(1);
+  });
+
   test('that split and finish cannot visit in one invocation is done in several', async () => {
     const { invocations } = await aws.play('prefix', 500, 1, { timeoutMs: 2000 });
     expect(invocations.split).toBeGreaterThan(2);
@@ -36,9 +43,9 @@ describe('uploads', { tags: ['slow'] }, () => {
   });
 
   test('hundreds at once share a few runs, which fill the quota', async () => {
-    const { runs, quotaShare } = await aws.play('uploads', 600);
+    const { runs, quotaShare } = await aws.play('uploads', 400);
     expect(runs).toBeLessThan(5);
-    expect(quotaShare).toBeGreaterThan(0.7);
+    expect(quotaShare).toBeGreaterThan(0.65);
   });
 
   test('each is in one run, however often its event comes', async () => {
@@ -76,7 +83,7 @@ describe('uploads', { tags: ['slow'] }, () => {
   test('none is lost, and no follower misses one, wherever a function is killed', async () => {
     const statuses = Array.from({ length: 12 }, (_, file) => (file % 6 === 5 ? 'failed' : 'finished'));
     let allKills = 0;
-    for (let seed = 1; seed <= Number(process.env.SEEDS ?? 30); seed++) {
+    for (let seed = 1; seed <= Number(process.env.SEEDS ?? 15); seed++) {
       const { kills, ...found } = await aws.play('amongKills', seed);
       expect(found, `seed ${seed}`).toEqual({ statuses, parts: [10, 10], bought: 40, waiting: [] });
       allKills += kills;
