@@ -6,6 +6,7 @@ import type { InputFile, Run } from '../model/model.ts';
 import { meaningOf, type Settings } from '../model/settings.ts';
 import type { Input, JobName, Project } from '../project.ts';
 import { runOnFleet } from '../world/fleet.ts';
+import { gatherUploads } from '../world/gathered.ts';
 import { readJson, readOutput } from '../world/read-output.ts';
 import { cancelOnLaptop, type Ending, runOnLaptop } from '../world/runners.ts';
 import { action, perform, rarely, type Step, stepOf, type Table } from './action.ts';
@@ -20,6 +21,8 @@ interface Command {
   input?: Input;
   flag?: 'retryFailed' | 'overwrite' | 'refresh';
   limit?: number;
+  /** The input files came as uploads, which this run has gathered. */
+  gathered?: true;
   /** How the job differs from the project's. */
   change?: Change;
 }
@@ -63,6 +66,10 @@ export const RUNS: Table<Promise<unknown>> = {
   ),
   'run two jobs at once': action(2, fc.record({ change: rarely(2, otherJob), mishaps }), async (project, args) => {
     if (project.outOf('main') !== project.data) await play(project, [{}, { ...args, job: 'sibling' }], args.mishaps);
+  }),
+  'gather uploads': action(3, fc.record({ besideAnother: fc.boolean(), mishaps }), async (project, args) => {
+    const commands: Command[] = [{ gathered: true }, ...(args.besideAnother ? [{ input: 0 }] : [])];
+    if (project.world.isFleet) await play(project, commands, args.mishaps);
   }),
   cascade: action(4, fc.record({ input: rarely(2, fc.constant<Input>('glob')), mishaps }), async (project, args) => {
     if (project.outOf('main') !== project.data) await play(project, [{ ...args, job: 'follower' }], args.mishaps);
@@ -190,7 +197,8 @@ async function play(project: Project, commands: Command[], steps: Step[] = []): 
   return endings;
 }
 
-function launch(project: Project, { job = 'main', flag, limit, change }: Command, location: string): Promise<Ending> {
+function launch(project: Project, command: Command, location: string): Promise<Ending> {
+  const { job = 'main', flag, limit, change, gathered } = command;
   const { world } = project;
   const [id, out] = [`run-${project.nextSerial()}`, project.outOf(job)];
   const request = {
@@ -203,6 +211,7 @@ function launch(project: Project, { job = 'main', flag, limit, change }: Command
     refresh: flag === 'refresh' ? id : undefined,
     work: world.isFleet ? `s3://bucket/work/${job}/${id}` : `${out}/_rowcall/work`,
     maxWorkers: world.isFleet ? 3 : 1,
+    ...(gathered && gatherUploads(world, out, id, project.paths())),
   };
   const settings = (): Settings => {
     if (job === 'follower') return { ...project.settings, column: 'verdict', quotes: undefined };
