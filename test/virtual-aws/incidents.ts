@@ -147,3 +147,14 @@ export async function watchedPrefix(): Promise<{ progress: Progress | undefined;
   });
   return { progress, listings: usage.s3Writes };
 }
+
+/** Goes on from documents that an earlier release stored: it resumes the run `paused`, which finds an upload waiting. */
+export async function storedEarlier(documents: Record<string, object>): Promise<string[]> {
+  const account = new Account();
+  for (const [key, stored] of Object.entries(documents))
+    account.bucket.write(`s3://${BUCKET}/${key}`, JSON.stringify(stored));
+  for (const name of ['waiting', 'taken']) account.bucket.write(`s3://${BUCKET}/input/main/${name}.csv`, csvOf(name));
+  account.start({ job: 'main', run: 'paused', inputs: [], gathered: true, attempt: 2 });
+  await account.settle();
+  return partsOf(account, 'main');
+}

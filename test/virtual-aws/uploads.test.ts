@@ -1,4 +1,7 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { PROJECT } from '../support/scratch.ts';
 import { openVirtualAws } from './play.ts';
 
 let aws;
@@ -77,6 +80,11 @@ describe('uploads', { tags: ['slow'] }, () => {
     expect(parts.filter((source) => source.includes('good'))).toHaveLength(40);
     expect(good.at(-1).status).toBe('finished');
     expect(bought).toBe(400);
+  });
+
+  test('those that were stored in format 1 are still run', async () => {
+    const documents = JSON.parse(readFileSync(join(PROJECT, 'test/fixtures/gathered-uploads.json'), 'utf8'));
+    expect(await aws.play('storedEarlier', documents)).toEqual(['taken', 'waiting']);
   });
 
   // SEEDS=1000 plays more.
