@@ -10,6 +10,8 @@ const OUTCOMES = [
   ...['finished', 'paused', 'interrupted', 'killed', 'refused'].map((status) => `laptop run: ${status}`),
   ...['finished', 'paused', 'interrupted', 'refused'].map((status) => `fleet run: ${status}`),
   ...['ok', 'skipped', 'too_long', 'truncated', 'http_error'].map((status) => `row checked: ${status}`),
+  'action: change the picture',
+  'action: move the picture',
   'pace checked',
   'refresh checked',
   'billed: a call',

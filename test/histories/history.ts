@@ -2,14 +2,16 @@ import fc from 'fast-check';
 import { perform, rarely, type Step, stepOf, type Table } from './actions/action.ts';
 import { EDITS, MOVES, texts } from './actions/files.ts';
 import { firstJob, JOB_CHANGES } from './actions/job.ts';
+import { PICTURE_CHANGES } from './actions/pictures.ts';
 import { BrokenPromise, RUNS, runToTheEnd } from './actions/runs.ts';
 import { COMMITS } from './actions/table.ts';
 import { Undecided } from './model/model.ts';
+import { PictureProject } from './picture-project.ts';
 import { Project, type Start } from './project.ts';
 import { TableProject } from './table-project.ts';
 
 export interface History {
-  start: Start & { isTable?: boolean };
+  start: Start & { isTable?: boolean; hasPicture?: boolean };
   steps: Step[];
 }
 
@@ -24,8 +26,9 @@ type Count = (event: string) => void;
 
 const ON_FILES = { ...RUNS, ...JOB_CHANGES, ...EDITS, ...MOVES };
 const ON_A_TABLE = { ...RUNS, ...JOB_CHANGES, ...COMMITS };
-const ACTIONS = { ...ON_FILES, ...ON_A_TABLE };
-/** The input of every eighth seed is a table. */
+const WITH_A_PICTURE = { ...ON_FILES, ...PICTURE_CHANGES };
+const ACTIONS = { ...WITH_A_PICTURE, ...ON_A_TABLE };
+/** The input of every eighth seed is a table, and the rows of the seed before it name a picture. */
 const TABLE_EVERY = 8;
 
 const start: fc.Arbitrary<Start> = fc.record({
@@ -60,9 +63,10 @@ const commandsOf = (actions: Table) =>
 export async function playSeed(seed: number, count: Count, shrinks = true): Promise<Failure | undefined> {
   let failure: Failure | undefined;
   const isTable = seed % TABLE_EVERY === 0 || undefined;
-  const commands = commandsOf(isTable ? ON_A_TABLE : ON_FILES);
+  const hasPicture = (seed + 1) % TABLE_EVERY === 0 || undefined;
+  const commands = commandsOf(isTable ? ON_A_TABLE : hasPicture ? WITH_A_PICTURE : ON_FILES);
   const property = fc.asyncProperty(commands, firstRun, start, async (rest, first, drawn) => {
-    const start = { ...drawn, isTable };
+    const start = { ...drawn, isTable, hasPicture };
     const played = await play(start, [new Command(first), ...rest], failure ? () => undefined : count);
     // A shorter history that breaks another promise is another fault.
     if (!played || (failure && promiseIn(played) !== promiseIn(failure))) return true;
@@ -90,7 +94,7 @@ async function play(
   commands: fc.AsyncCommand<object, Project>[],
   count: Count,
 ): Promise<Failure | undefined> {
-  const project = new (start.isTable ? TableProject : Project)(start, count);
+  const project = new (start.isTable ? TableProject : start.hasPicture ? PictureProject : Project)(start, count);
   try {
     await fc.asyncModelRun(() => ({ model: {}, real: project }), commands);
     await runToTheEnd(project);

@@ -150,9 +150,11 @@ export class Project {
       fileId: this.world.isFleet ? undefined : fileId,
       bytes,
       rowsUnder: ({ quotes }) =>
-        [...bytes.matchAll(quotes ? /^(r\d+),(\w),()(.*)$/gm : /^(r\d+),(\w),(?:"([^"]*)"|(.*))$/gm)].map(
-          ([, id = '', tag = '', quoted, plain]) => ({ id, tag, text: quoted || plain || null }),
-        ),
+        [
+          ...bytes.matchAll(
+            quotes ? /^(?:[^,]+gif,)?(r\d+),(\w),()(.*)$/gm : /^(?:[^,]+gif,)?(r\d+),(\w),(?:"([^"]*)"|(.*))$/gm,
+          ),
+        ].map(([, id = '', tag = '', quoted, plain]) => ({ id, tag, text: quoted || plain || null })),
     };
   }
 }

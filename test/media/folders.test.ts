@@ -73,7 +73,7 @@ test('the output follows the folder, and only new bytes are bought', async () =>
   expect(await go('twin')).toHaveLength(6);
 });
 
-test('many files make few parts', async () => {
+test('many files make few parts', { tags: ['slow'] }, async () => {
   const { folder, write, run, out, jobWith, state } = await photoBench();
   for (let file = 0; file < 1200; file++) write(`notes/${file % 40}/${file}.md`, `Note ${file % 5}`);
   const [keys, input] = [{ ...FILES, prompt: '{{text}}' }, join(folder, 'notes')];
@@ -95,7 +95,7 @@ test.each([
   expect(warnings).toEqual([expect.stringMatching(new RegExp(`${words}.*input.format to files`))]);
 });
 
-test('SQL attaches a BLOB, and a path below the working folder', async () => {
+test('SQL attaches a BLOB, and a path below the working folder', { tags: ['slow'] }, async () => {
   const { write, jobWith, state } = await photoBench();
   const job = write('job.json', JSON.stringify(jobWith({ prompt: '{{content | file}}' })));
   const [picture, letter] = [write('a.png', png(1)), write('b.pdf', pdf('A\\\\x41'))];

@@ -1,8 +1,8 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Charge } from '../world/provider.ts';
 import type { OutputRow, Part } from '../world/read-output.ts';
-import { isSkipped, type OutputModel, type Row, type Source, type Version } from './model.ts';
-import { meaningOf, questionOf, type Settings } from './settings.ts';
+import { isSkipped, type OutputModel, questionFor, type Row, type Source, type Version } from './model.ts';
+import { meaningOf, type Settings } from './settings.ts';
 
 export interface Evidence {
   bill: Charge[];
@@ -87,7 +87,7 @@ function checkResult(result: OutputRow, row: Row, job: Settings, isMended: boole
   if (status !== 'ok' && value !== null && value !== undefined) return `ok means right: ${status} has a value`;
   if (status === 'skipped') return undefined;
 
-  const question = questionOf(job, row.text ?? '');
+  const question = questionFor(job, row);
   if (job.rule === 'empty' && question.includes('poison') && errorKind !== 'unconfirmed') {
     return status === 'ok' && (value ?? null) === null ? undefined : 'ok means right: the rule should make it empty';
   }

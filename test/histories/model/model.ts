@@ -1,6 +1,10 @@
-import { meaningOf, questionOf, type Settings } from './settings.ts';
+import { attachesPicture, meaningOf, questionOf, type Settings } from './settings.ts';
+
+/** What the row's picture shows. It is no cell, so its key is a symbol. */
+export const PICTURE = Symbol('picture');
 
 export interface Row {
+  [PICTURE]?: string;
   id: string;
   tag: string;
   text: string | null;
@@ -15,6 +19,8 @@ export interface InputFile {
   out: string;
   fileId: string | undefined;
   bytes: string;
+  /** Changes with the files that its rows name. */
+  named?: string;
   rowsUnder(settings: Settings): Row[];
   /** For a part of another job's output, the source that it has there. */
   upstream?: string;
@@ -108,7 +114,7 @@ export class OutputModel {
 
   #process(run: Run, source: Source, file: InputFile, rows: Row[], leastRows: number, hadFailures: boolean): void {
     const { settings, reached, retryFailed = false } = run;
-    const task = `${meaningOf(settings)} ${file.bytes}`;
+    const task = `${meaningOf(settings)} ${file.bytes} ${attachesPicture(settings) && file.named}`;
     const wasFinished = source.isWhole && source.versions.length === 1;
     const hasKept =
       source.versions.some(({ keepsFor }) => keepsFor === task) && !(run.overwrite && reached !== 'unknown');
@@ -126,7 +132,7 @@ export class OutputModel {
     const repeats = new Map<string, number>();
     for (const row of retryFailed ? rows : rows.slice(0, leastRows)) {
       if (isSkipped(settings, row)) continue;
-      const question = questionOf(settings, row.text ?? '');
+      const question = questionFor(settings, row);
       repeats.set(question, (repeats.get(question) ?? 0) + 1);
       const place = file.inTable ? `cells of ${row.id}` : `${source.name} ${repeats.get(question)}`;
       const asker = { request: '', id: row.id, row: place }[settings.identity];
@@ -182,8 +188,13 @@ export class OutputModel {
   }
 }
 
-export function isSkipped({ tags }: Settings, { tag, text }: Row): boolean {
-  return !text || (tags !== undefined && !tags.includes(tag));
+export function questionFor(settings: Settings, row: Row): string {
+  return questionOf(settings, (row.text ?? '') + (attachesPicture(settings) ? `[${row[PICTURE]}]` : ''));
+}
+
+export function isSkipped(settings: Settings, { tag, text }: Row): boolean {
+  const { tags } = settings;
+  return (!text && !attachesPicture(settings)) || (tags !== undefined && !tags.includes(tag));
 }
 
 /** A run may have found nothing to do with this source, and have stopped over another. */

@@ -28,6 +28,8 @@ export interface Settings {
   /** What a rule makes of the refusal that a poisoned row gets. */
   rule: 'empty' | 'error' | undefined;
   keepReply: true | undefined;
+  /** The rows have a column `photo`. */
+  attaches?: true;
   TARGET: string;
   AUTHOR: string;
   API: string;
@@ -39,6 +41,11 @@ export const PRICE = { input: 1, output: 10_000 };
 
 export function variablesOf({ TARGET, AUTHOR, API, SERVICE_KEY }: Settings): Record<string, string> {
   return { TARGET, AUTHOR, API, SERVICE_KEY };
+}
+
+/** A follower, whose column is `verdict`, reads another folder than the one that the picture's path starts from. */
+export function attachesPicture({ attaches, kind, column }: Settings): boolean {
+  return attaches === true && kind === 'model' && column !== 'verdict';
 }
 
 /** The job file that a user would write. */
@@ -75,7 +82,16 @@ export function definitionOf(settings: Settings, name: string): JobDefinition {
     apiKeyEnv: 'SERVICE_KEY',
     price: PRICE,
   };
-  return { ...common, ...endpoint, prompt: text, system, params, maxTokens, mode, budget };
+  return {
+    ...common,
+    ...endpoint,
+    prompt: attachesPicture(settings) ? `${text}{{photo | file}}` : text,
+    system,
+    params,
+    maxTokens,
+    mode,
+    budget,
+  };
 }
 
 /** All that the provider should be sent for a row with this text. */

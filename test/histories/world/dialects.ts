@@ -2,10 +2,12 @@ import type { Batch, Chat, Completion, Provider, Reply, Request } from './provid
 
 // Just enough of two providers' APIs. OpenAI's batches can be found by their file, and Anthropic's have no name.
 
+type Block = { text: string } | { image_url: { url: string } } | { source: { data: string } };
+
 interface ChatBody {
   model: string;
   system?: string;
-  messages: { role: string; content: string }[];
+  messages: { role: string; content: string | Block[] }[];
   temperature?: number;
   max_tokens?: number;
   max_completion_tokens?: number;
@@ -90,8 +92,18 @@ function create(provider: Provider, { caller }: Request, make: () => unknown): R
   return fault === '500' ? { status: 500, body: '' } : fault ? 'dropped' : ok(batch);
 }
 
+/** A picture reads as the word that follows its header. */
+function textOf(block: Block): string {
+  if ('text' in block) return block.text;
+  const base64 = 'source' in block ? block.source.data : block.image_url.url.replace(/.*,/, '');
+  return `[${/[a-z]*$/.exec(atob(base64))?.[0]}]`;
+}
+
 function chatOf(body: ChatBody): Chat {
-  const contentOf = (role: string): string | undefined => body.messages.find((m) => m.role === role)?.content;
+  const contentOf = (role: string): string | undefined => {
+    const content = body.messages.find((m) => m.role === role)?.content;
+    return Array.isArray(content) ? content.map(textOf).join('') : content;
+  };
   const schema = body.response_format?.json_schema.schema ?? body.output_config?.format.schema;
   return {
     model: body.model,

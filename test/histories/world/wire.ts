@@ -19,7 +19,7 @@ export function dispatch(
     client.connect();
     const request = { caller, method: options.method, url: new URL(`${options.origin}${options.path}`), body: '' };
     const file = (options.body as FormData | undefined)?.get?.('file');
-    request.body = file instanceof Blob ? await clock.hold(file.text()) : String(options.body ?? '');
+    request.body = file instanceof Blob ? await clock.hold(file.text()) : await textOf(options.body);
     const reply = serve(world, request);
     world.trace(
       caller.output,
@@ -37,6 +37,13 @@ export function dispatch(
   };
   carry().catch(world.fail);
   return true;
+}
+
+async function textOf(body: unknown): Promise<string> {
+  if (!(Symbol.asyncIterator in Object(body))) return String(body ?? '');
+  let text = '';
+  for await (const bytes of body as AsyncIterable<Buffer>) text += bytes;
+  return text;
 }
 
 function serve(world: World, request: Request): Reply {
