@@ -28,6 +28,8 @@ const VALUES: { [Key in keyof Settings]: Settings[Key][] } = {
   maxErrorRate: [undefined],
   rule: ['empty', 'error', undefined],
   keepReply: [true, undefined],
+  // Only a project with a picture sets it.
+  attaches: [undefined],
   TARGET: ['German', 'French'],
   AUTHOR: ['Other Writer 3', 'Some Writer 2'],
   API: ['http://production.test', 'http://staging.test'],

@@ -29,7 +29,7 @@ export interface Settings {
   rule: 'empty' | 'error' | undefined;
   keepReply: true | undefined;
   /** The rows have a column `photo`. */
-  attaches?: true;
+  attaches: true | undefined;
   TARGET: string;
   AUTHOR: string;
   API: string;
