@@ -2,11 +2,13 @@
 // place, which fails unless the place is free or an empty folder. Breaking it deletes the dead holder's file by its
 // name, so a waiter that comes late cannot remove the lock of a new holder.
 import { randomUUID } from 'node:crypto';
-import { mkdir, readdir, readFile, rename, rm, rmdir, stat, unlink, writeFile } from 'node:fs/promises';
+import fs from 'node:fs';
+import { readdir, readFile, rmdir, stat, unlink } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { codeOf } from '../../errors.ts';
 import { hasEnded, THIS_PROCESS } from './process-id.ts';
+import { removeFile } from './sync-calls.ts';
 
 /** A lock is held for one read and one rename, so one this old was abandoned. */
 const ABANDONED_MS = 10_000;
@@ -19,26 +21,26 @@ const ignore = (): undefined => undefined;
 export async function withFileLock<T>(path: string, action: () => Promise<T>): Promise<T> {
   const lock = join(dirname(path), `.${basename(path)}.lock`);
   const holder = randomUUID();
-  while (!(await tryLock(lock, holder))) {
+  while (!tryLock(lock, holder)) {
     if (!(await breakIfAbandoned(lock))) await setTimeout(2);
   }
   try {
     return await action();
   } finally {
-    await rm(join(lock, holder), { force: true });
+    await removeFile(join(lock, holder));
     await rmdir(lock).catch(ignore);
   }
 }
 
-async function tryLock(lock: string, holder: string): Promise<boolean> {
+function tryLock(lock: string, holder: string): boolean {
   const folder = `${lock}-${holder}`;
-  await mkdir(folder);
+  fs.mkdirSync(folder);
   try {
-    await writeFile(join(folder, holder), THIS_PROCESS);
-    await rename(folder, lock);
+    fs.writeFileSync(join(folder, holder), THIS_PROCESS);
+    fs.renameSync(folder, lock);
     return true;
   } catch (error) {
-    await rm(folder, { recursive: true, force: true });
+    fs.rmSync(folder, { recursive: true, force: true });
     if (TAKEN.includes(codeOf(error) ?? '')) return false;
     throw error;
   }

@@ -1,25 +1,16 @@
 import { createHash, randomUUID } from 'node:crypto';
-import { type BigIntStats, constants, existsSync } from 'node:fs';
-import {
-  copyFile,
-  link,
-  mkdir,
-  open,
-  readdir,
-  readFile,
-  realpath,
-  rename,
-  rm,
-  rmdir,
-  stat,
-  writeFile,
-} from 'node:fs/promises';
+import fs, { type BigIntStats } from 'node:fs';
+import { copyFile, mkdir, open, readFile, rename, rmdir, writeFile } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
+import { promisify } from 'node:util';
 import { codeOf, EnvironmentError, ObjectChangedError } from '../../errors.ts';
 import type { Body, ObjectInfo, ObjectStore, PutCondition } from '../object-store.ts';
 import { withFileLock } from './file-lock.ts';
+import { failureOf, giveWay, removeFile } from './sync-calls.ts';
 
 const BLOCK_BYTES = 256 * 1024;
+
+const flush = promisify(fs.fdatasync);
 
 const CAUSES: Record<string, string> = {
   ENOSPC: 'the disk is full. Free some space',
@@ -36,24 +27,32 @@ const CAUSES: Record<string, string> = {
 
 export class FileStore implements ObjectStore {
   async stat(uri: string): Promise<ObjectInfo | undefined> {
-    const stats = await stat(uri, { bigint: true }).catch(ifMissing(uri));
+    await giveWay();
+    const stats = statOf(uri);
     return stats?.isFile() ? describe(uri, stats) : undefined;
   }
 
   async *list(folder: string, ancestors: string[] = []): AsyncIterable<ObjectInfo> {
     // Links to folders are followed, but not in circles.
-    const real = await realpath(folder).catch(ifMissing(folder));
+    const real = unlessMissing(folder, () => fs.realpathSync.native(folder));
     if (!real || ancestors.includes(real)) return;
-    for (const name of ((await readdir(folder).catch(ifMissing(folder))) ?? []).sort()) {
+    for (const name of (unlessMissing(folder, () => fs.readdirSync(folder)) ?? []).sort()) {
+      await giveWay();
       const path = join(folder, name);
-      const stats = await stat(path, { bigint: true }).catch(ifMissing(path));
+      const stats = statOf(path);
       if (stats?.isDirectory()) yield* this.list(path, [...ancestors, real]);
       else if (stats?.isFile()) yield describe(path, stats);
     }
   }
 
   async get(uri: string): Promise<{ bytes: Uint8Array; etag: string } | undefined> {
-    const bytes = await readFile(uri).catch(ifMissing(uri));
+    await giveWay();
+    const stats = statOf(uri);
+    if (!stats) return undefined;
+    const bytes =
+      stats.isFile() && stats.size <= BLOCK_BYTES
+        ? unlessMissing(uri, () => fs.readFileSync(uri))
+        : await readFile(uri).catch(ifMissing(uri));
     return (
       bytes && {
         bytes,
@@ -67,6 +66,12 @@ export class FileStore implements ObjectStore {
 
   async *read(object: ObjectInfo, start = 0, end = object.size): AsyncIterable<Uint8Array> {
     const changed = (): Error => new ObjectChangedError(`${object.uri} changed while it was being read.`);
+    if (object.size <= BLOCK_BYTES) {
+      const stored = await this.get(object.uri);
+      if (!stored || (await this.stat(object.uri))?.etag !== object.etag) throw changed();
+      if (start < Math.min(end, object.size)) yield stored.bytes.subarray(start, end);
+      return;
+    }
     const file = await open(object.uri).catch(ifMissing(object.uri));
     if (!file) throw changed();
     try {
@@ -93,24 +98,18 @@ export class FileStore implements ObjectStore {
     let isStreamSpent = false;
     return viaDraft(uri, async (draft) => {
       if (isStreamSpent) throw new ObjectChangedError(`${dirname(uri)} was removed while a file was written to it.`);
-      const file = await open(draft, 'wx');
-      try {
-        isStreamSpent = typeof body !== 'string' && !(body instanceof Uint8Array);
-        await writeFile(file, body);
-        await file.datasync();
-      } finally {
-        await file.close();
-      }
-      if (!condition) return rename(draft, uri).then(() => true);
+      await writeNew(draft, body, () => {
+        isStreamSpent = true;
+      });
+      const moveIn = (): Promise<true> => rename(draft, uri).then(() => true);
+      if (!condition) return moveIn();
       if ('absent' in condition) {
-        const failure = await link(draft, uri).catch((error: unknown) => error);
+        const failure = failureOf(() => fs.linkSync(draft, uri));
         if (!failure || codeOf(failure) === 'EEXIST') return !failure;
         // This file system has no hard links, so the lock has to do.
       }
       return withFileLock(uri, async () => {
-        if ((await this.get(uri))?.etag !== ('etag' in condition ? condition.etag : undefined)) return false;
-        await rename(draft, uri);
-        return true;
+        return (await this.get(uri))?.etag === ('etag' in condition ? condition.etag : undefined) && moveIn();
       });
     });
   }
@@ -118,9 +117,9 @@ export class FileStore implements ObjectStore {
   copy(from: string, to: string): Promise<boolean> {
     return viaDraft(to, async (draft) => {
       try {
-        await link(from, draft).catch(() => copyFile(from, draft, constants.COPYFILE_FICLONE));
+        if (failureOf(() => fs.linkSync(from, draft))) await copyFile(from, draft, fs.constants.COPYFILE_FICLONE);
       } catch (error) {
-        if (codeOf(error) === 'ENOENT' && !existsSync(from)) return false;
+        if (codeOf(error) === 'ENOENT' && !fs.existsSync(from)) return false;
         throw error;
       }
       await rename(draft, to);
@@ -129,14 +128,45 @@ export class FileStore implements ObjectStore {
   }
 
   async realUri(uri: string): Promise<string> {
-    const real = await realpath(uri).catch(() => undefined);
-    return real ?? (dirname(uri) === uri ? uri : join(await this.realUri(dirname(uri)), basename(uri)));
+    await giveWay();
+    try {
+      return fs.realpathSync.native(uri);
+    } catch {
+      return dirname(uri) === uri ? uri : join(await this.realUri(dirname(uri)), basename(uri));
+    }
   }
 
   async remove(uris: string[]): Promise<void> {
-    for (const uri of uris) await rm(uri, { force: true }).catch(explain('remove', uri));
+    for (const uri of uris) {
+      await giveWay();
+      await removeFile(uri).catch(explain('remove', uri));
+    }
     // As on S3, a folder goes with its last file.
-    for (const folder of new Set(uris.map((uri) => dirname(uri)))) await rmdir(folder).catch(() => undefined);
+    for (const folder of new Set(uris.map((uri) => dirname(uri)))) {
+      if (fs.existsSync(folder)) await rmdir(folder).catch(() => undefined);
+    }
+  }
+}
+
+/** Writes a file that must not exist, and flushes it. `onStream` is called once a stream can no longer be read again. */
+async function writeNew(path: string, body: Body, onStream: () => void): Promise<void> {
+  const isStream = typeof body !== 'string' && !(body instanceof Uint8Array);
+  if (!isStream && body.length <= BLOCK_BYTES) {
+    const descriptor = fs.openSync(path, 'wx');
+    try {
+      fs.writeFileSync(descriptor, body);
+      return await flush(descriptor);
+    } finally {
+      fs.closeSync(descriptor);
+    }
+  }
+  const file = await open(path, 'wx');
+  try {
+    if (isStream) onStream();
+    await writeFile(file, body);
+    await file.datasync();
+  } finally {
+    await file.close();
   }
 }
 
@@ -144,15 +174,21 @@ export class FileStore implements ObjectStore {
 async function viaDraft(uri: string, write: (draft: string) => Promise<boolean>, triesLeft = 3): Promise<boolean> {
   const draft = join(dirname(uri), `.rowcall-${randomUUID()}.tmp`);
   try {
-    await mkdir(dirname(uri), { recursive: true });
+    if (!statOf(dirname(uri))?.isDirectory() && failureOf(() => fs.mkdirSync(dirname(uri)))) {
+      await mkdir(dirname(uri), { recursive: true });
+    }
     return await write(draft);
   } catch (error) {
     // Another process removed the folder, which was empty for a moment.
     if (codeOf(error) === 'ENOENT' && triesLeft > 0) return viaDraft(uri, write, triesLeft - 1);
     return explain('write', uri)(error);
   } finally {
-    await rm(draft, { force: true }).catch(() => undefined);
+    await removeFile(draft).catch(() => undefined);
   }
+}
+
+function statOf(uri: string): BigIntStats | undefined {
+  return unlessMissing(uri, () => fs.statSync(uri, { bigint: true, throwIfNoEntry: false }));
 }
 
 function describe(uri: string, stats: BigIntStats): ObjectInfo {
@@ -160,6 +196,14 @@ function describe(uri: string, stats: BigIntStats): ObjectInfo {
   // The number of a deleted file is soon given to a new one, so only its time of birth makes it an identity.
   const fileId = stats.ino > 0n && stats.birthtimeNs > 0n ? `${stats.ino}-${stats.birthtimeNs}` : undefined;
   return { uri, size: Number(stats.size), etag, modifiedAt: Number(stats.mtimeMs), fileId };
+}
+
+function unlessMissing<T>(uri: string, read: () => T): T | undefined {
+  try {
+    return read();
+  } catch (error) {
+    return ifMissing(uri)(error);
+  }
 }
 
 function ifMissing(uri: string): (error: unknown) => undefined {
