@@ -56,10 +56,16 @@ const input = z.strictObject({
   encoding: text.optional().describe('Such as utf-8, utf-16le, windows-1252 or shift_jis.'),
   delimiter: text.optional(),
   quotes: z
-    .enum(['double', 'backslash', 'none'])
+    .enum(['double', 'backslash', 'none', 'escape'])
     .optional()
-    .describe('How a quoted cell holds a quote. none: quotes are plain text.'),
+    .describe(
+      'How a quoted cell holds a quote. none: quotes are plain text. escape: a backslash protects any character.',
+    ),
   header: z.union([z.boolean(), count]).optional().describe('False for no header, or the line that holds it.'),
+  sheet: z
+    .union([text, z.number().int()])
+    .optional()
+    .describe('The name of the sheet to read. Default: the first visible one.'),
 });
 
 const rule = z.strictObject({

@@ -108,3 +108,27 @@ test.each([
 ])('a workbook %s is refused', async (_, bytes, message) => {
   await expect(read('a.xlsx', bytes)).rejects.toThrow(message);
 });
+
+test.each([
+  ['<c t="inlineStr"><v>0</v><is><t>hello</t></is></c>', 'hello'],
+  ['<c t="inlineStr"><v>hello</v></c>', 'hello'],
+  ['<c t="s"><v> 0 </v><is><t>copy</t></is></c>', 'shared'],
+  ['<c><is><t>007</t></is></c>', '007'],
+  ['<c><v>1</v><extLst><ext><v>2</v></ext></extLst></c>', 1],
+  ['<c t="s"><v> </v></c>', null],
+])('of %s, only %j is the content', async (cell, value) => {
+  const content = workbook([row(text('value'), text('n')), row(cell, number(1))], { shared: ['<t>shared</t>'] });
+  expect((await read('a.xlsx', content)).rows).toEqual([{ value, n: 1 }]);
+});
+
+test('input.sheet names the sheet, and every message lists those to choose from', async () => {
+  const sheets = '<sheet name="Cover" r:id="other"/><sheet name="2024" r:id="data"/>';
+  const content = workbook([row(text('review')), row(text('Good'))], { sheets });
+  const list = 'input.sheet to one of "Cover", "2024"';
+  expect(await read('a.xlsx', content, { input: { sheet: 2024 } })).toMatchObject({ cells: [['Good']], warnings: [] });
+  expect((await read('a.xlsx', content)).warnings).toContainEqual(expect.stringContaining(list));
+  await expect(read('a.xlsx', content, { referenced: ['review'] })).rejects.toThrow(list);
+  await expect(read('a.xlsx', content, { input: { sheet: 'Data' } })).rejects.toThrow(list);
+  const emptyFirst = workbook([], { sheets: '<sheet name="A" r:id="data"/><sheet name="B" r:id="other"/>' });
+  await expect(read('a.xlsx', emptyFirst)).rejects.toThrow(/"A", is empty/);
+});

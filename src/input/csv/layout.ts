@@ -1,6 +1,14 @@
 import { extentOf, findHeader, isFilled, namesAll, SAMPLE_ROWS, warnOfDoubts } from '../rows/header.ts';
 import { type ReaderOptions, refusal } from '../rows/reader.ts';
 import { afterLines, LINE_BREAK } from '../text/lines.ts';
+import {
+  type Backslashes,
+  ESCAPES_KEPT,
+  ESCAPES_READ,
+  ESCAPES_UNCLEAR,
+  escapeDialect,
+  judgeBackslashes,
+} from './backslashes.ts';
 import { type Dialect, linesOf, parseRecords, type Records } from './records.ts';
 
 /** How a delimited file is written, as far as its first lines tell. */
@@ -8,6 +16,8 @@ export interface Layout {
   dialect: Dialect;
   /** Undefined for a file without a header. */
   header?: string[];
+  /** Without a header, the number of cells that most of the first rows have. */
+  usualWidth?: number;
   /** The lines before the first row. */
   headerLines: number;
   /** Whether it was pasted with a Markdown code fence around it. */
@@ -23,9 +33,11 @@ interface Candidate {
   named: boolean;
   /** The share of rows that are as wide as the header. */
   evenness: number;
+  backslashes?: Backslashes;
 }
 
-const DELIMITERS = [',', '\t', ';', '|'];
+/** Ctrl-A is the delimiter of Hive and Athena. */
+const DELIMITERS = [',', '\t', ';', '|', '\x01'];
 
 /** Reads the head with each likely delimiter and keeps the one that gives the best table. Undefined if it is blank. */
 export function detectLayout(head: string, atEnd: boolean, options: ReaderOptions): Layout | undefined {
@@ -47,12 +59,11 @@ export function detectLayout(head: string, atEnd: boolean, options: ReaderOption
     const both = [best, second].map(({ dialect }) => JSON.stringify(dialect.delimiter)).join(' or ');
     throw refusal(file, undefined, `its columns could be separated by ${both}. Set input.delimiter in the job file.`);
   }
-  const { rows, headerIndex, dialect } = best;
-  if (input.header === false) {
-    // Without a header to go by, rows of uneven width are lines of text.
-    const isTable = given !== '' || (best.width > 1 && best.evenness >= 0.8);
-    return { dialect: isTable ? dialect : { ...dialect, delimiter: '' }, headerLines: skipped, fenced };
-  }
+  const { rows, headerIndex, dialect, backslashes } = best;
+  if (backslashes === 'either') throw refusal(file, undefined, ESCAPES_UNCLEAR);
+  if (backslashes === 'escapes') options.warn(`${file}: ${ESCAPES_READ}`);
+  if (input.header === false)
+    return { ...withoutHeader(text, best, given !== '', options), headerLines: skipped, fenced };
   const header = rows[headerIndex];
   if (!header) return undefined;
 
@@ -64,6 +75,31 @@ export function detectLayout(head: string, atEnd: boolean, options: ReaderOption
     headerLines: skipped + linesOf([...above, header]),
     fenced,
   };
+}
+
+/** Without a header to go by, rows of uneven width are lines of text, unless the job asks for a second column. */
+function withoutHeader(
+  text: string,
+  { dialect, rows, width, evenness, backslashes }: Candidate,
+  isDelimiterGiven: boolean,
+  { file, input, referenced, warn }: ReaderOptions,
+): Pick<Layout, 'dialect' | 'usualWidth'> {
+  const widths = rows.flatMap((row) => (row.some(isFilled) ? row.length : []));
+  const wantsColumns = referenced.some((name) => /^column_(?!1$)\d+$/.test(name.trim()));
+  if (isDelimiterGiven || (width > 1 && (evenness >= 0.8 || wantsColumns))) {
+    if (backslashes === 'doubtful') warn(`${file}: ${ESCAPES_KEPT}`);
+    const count = (wanted: number): number => widths.filter((each) => each === wanted).length;
+    return { dialect, usualWidth: [...new Set(widths)].sort((a, b) => count(b) - count(a) || a - b)[0] };
+  }
+  if (widths.length > 0 && !widths.includes(1)) {
+    const cause = `its lines differ in their number of ${JSON.stringify(dialect.delimiter)}, so each is read as one cell`;
+    warn(`${file}: ${cause}. To split them, set input.delimiter.`);
+  }
+  const lines = { ...dialect, delimiter: '' };
+  if (!input.quotes && dialect.quotes !== 'escape' && judgeBackslashes(text, true, lines) === 'doubtful') {
+    warn(`${file}: ${ESCAPES_KEPT}`);
+  }
+  return { dialect: lines, usualWidth: 1 };
 }
 
 /** Orders candidates by their first score that differs. */
@@ -89,9 +125,10 @@ function tryDelimiter(
   delimiter: string,
   { input, referenced }: ReaderOptions,
 ): Candidate {
-  const quotes = input.quotes ?? detectQuotes(text, atEnd, delimiter);
-  const read = (spaced: boolean): Candidate => {
-    const dialect = { delimiter, quotes, spaced };
+  // Hive has no quoting.
+  const quotes =
+    input.quotes ?? (delimiter === '\x01' && !input.delimiter ? 'none' : detectQuotes(text, atEnd, delimiter));
+  const read = (dialect: Dialect): Candidate => {
     const rows = parseRecords(text, dialect, atEnd).records.slice(0, SAMPLE_ROWS);
     const isFixed = input.header === false || typeof input.header === 'number';
     const headerIndex = isFixed ? rows.findIndex((row) => row.some(isFilled)) : findHeader(rows, referenced);
@@ -102,9 +139,17 @@ function tryDelimiter(
     return { dialect, rows, headerIndex, width: header.length, named: namesAll(header, referenced), evenness };
   };
 
-  const plain = read(false);
+  if (quotes === 'escape') return read(escapeDialect(text, atEnd, delimiter));
+  const plain = read({ delimiter, quotes, spaced: false });
   const table = text.slice(afterLines(text, linesOf(plain.rows.slice(0, Math.max(0, plain.headerIndex)))));
-  return input.header !== false && isSpaced(table, delimiter) ? read(true) : plain;
+  const backslashes = mayHaveEscapes(input) ? judgeBackslashes(table, atEnd, plain.dialect) : undefined;
+  if (backslashes === 'escapes') return { ...read(escapeDialect(table, atEnd, delimiter)), backslashes };
+  const spaced = input.header !== false && isSpaced(table, delimiter);
+  return { ...(spaced ? read({ delimiter, quotes, spaced }) : plain), backslashes };
+}
+
+export function mayHaveEscapes({ quotes }: ReaderOptions['input']): boolean {
+  return quotes === undefined || quotes === 'backslash';
 }
 
 /**
@@ -121,11 +166,14 @@ function isSpaced(table: string, delimiter: string): boolean {
 function detectQuotes(text: string, atEnd: boolean, delimiter: string): Dialect['quotes'] {
   const read = (quotes: Dialect['quotes']): Records => parseRecords(text, { delimiter, quotes, spaced: false }, atEnd);
   const isClean = ({ badQuote, strayQuotes }: Records): boolean => badQuote === undefined && strayQuotes === 0;
-  const mayDiffer = text.includes('\\"') || (delimiter === '\t' && text.includes('"'));
-  if (!mayDiffer || isClean(read('double'))) return 'double';
+  const isRare = delimiter === '\t' || delimiter === '|';
+  if (!text.includes(isRare ? '"' : '\\"')) return 'double';
+  const doubled = read('double');
+  if (isClean(doubled)) return 'double';
   if (text.includes('\\"') && isClean(read('backslash'))) return 'backslash';
 
-  // Many tab-separated files quote nothing, since their text holds no tabs.
+  // Many tab-separated files quote nothing, since their text holds no tabs. Nor do warehouses, unless they are told to.
+  const mayQuoteNothing = delimiter === '\t' || (isRare && doubled.badQuote !== undefined);
   const widths = new Set(read('none').records.flatMap((row) => (row.some(isFilled) ? row.length : [])));
-  return delimiter === '\t' && widths.size === 1 && !widths.has(1) ? 'none' : 'double';
+  return mayQuoteNothing && widths.size === 1 && !widths.has(1) ? 'none' : 'double';
 }

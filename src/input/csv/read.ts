@@ -3,10 +3,11 @@ import { MAX_COLUMNS } from '../rows/limits.ts';
 import { excerpt, type ParsedRows, type ReaderOptions, refusal } from '../rows/reader.ts';
 import { afterLines, countLineBreaks, LINE_BREAK } from '../text/lines.ts';
 import type { TextReader } from '../text/text-reader.ts';
-import { detectLayout, type Layout } from './layout.ts';
+import { Doubts, type Evidence } from './doubts.ts';
+import { detectLayout, type Layout, mayHaveEscapes } from './layout.ts';
 import { linesOf, parseRecords } from './records.ts';
 
-export interface CsvState {
+export interface CsvState extends Evidence {
   layout: Layout;
   /** The columns in use. An unnamed one at the end counts only once a row has filled it. */
   width: number;
@@ -17,8 +18,8 @@ export interface CsvState {
 const HEAD_LINES = 20;
 const RULE = /^(?=.*---)[-+|:,;\t ]+$/;
 const ROW_COUNT = /^\(\d+ rows?( affected)?\)\s*$/;
-const SHORT_ROW = 'this row is short, and ends in nulls. If a line break cut it in two, put quotes around that text.';
-const LONG_ROW = 'this row is longer than the header. If a delimiter cut a text in two, put quotes around it.';
+/** A backslash other than that of a null. */
+const BACKSLASH = /\\(?!N)/;
 const LONG_ROW_HINT = 'It probably opens a quote that is never closed. Close it, or set input.quotes to none.';
 
 export async function* readCsv(
@@ -28,29 +29,31 @@ export async function* readCsv(
 ): AsyncGenerator<ParsedRows> {
   const state = from ?? (await readHeader(reader, options));
   if (!state) return;
-  const { layout, ruled } = state;
-  const { header = [], dialect } = layout;
+  let { layout } = state;
+  const { header = [] } = layout;
   const maxWidth = layout.header?.length ?? MAX_COLUMNS;
   const named = extentOf(header);
+  const evidence: Evidence = { awaitsBackslash: state.awaitsBackslash, usesQuotes: state.usesQuotes };
+  const doubts = new Doubts(layout, evidence, options);
   let names = columnNames(header, state.width, options.file);
-  let warned = false;
-  // Whether an unquoted line break or delimiter seems to have cut a cell in two. The sign of a delimiter is an extra
-  // cell together with one that starts with a space, as after a comma in a sentence.
-  const looksCut = (row: string[]): boolean =>
-    row.length < named ||
-    (named > 0 &&
-      row.length > named &&
-      (row.length > maxWidth || extentOf(row) > named) &&
-      row.some((cell) => /^ \S/.test(cell)));
 
   do {
-    const restart = { position: reader.position, state: { ...state, width: names.length } };
-    const { records, consumed, badQuote } = parseRecords(reader.text, dialect, reader.atEnd);
-    const rows = records.filter((record) => isRow(record, layout) && !(ruled && isDecoration(record)));
-    const lineOf = (row: string[]): number => reader.lineAt(0) + linesOf(records.slice(0, records.indexOf(row)));
-    const odd: string[] | undefined = warned ? undefined : rows.find(looksCut);
-    if (odd) options.warn(`${options.file}:${lineOf(odd)}: ${odd.length < named ? SHORT_ROW : LONG_ROW}`);
-    warned ||= odd !== undefined;
+    const { text, atEnd } = reader;
+    const restart = { position: reader.position, state: { ...state, ...evidence, layout, width: names.length } };
+    let parsed = parseRecords(text, layout.dialect, atEnd);
+    if (evidence.awaitsBackslash && BACKSLASH.test(text.slice(0, parsed.consumed))) {
+      evidence.awaitsBackslash = false;
+      layout = { ...layout, dialect: doubts.dialectFor(text, atEnd, layout.dialect) };
+      parsed = parseRecords(text, layout.dialect, atEnd);
+    }
+    const { records, consumed, badQuote, lineCounts } = parsed;
+    const rows = records.filter((record) => isRow(record, layout) && !(state.ruled && isDecoration(record)));
+    const lineOf = (row: string[]): number => {
+      const index = records.indexOf(row);
+      const above = lineCounts?.slice(0, index).reduce((sum, count) => sum + count, 0);
+      return reader.lineAt(0) + (above ?? linesOf(records.slice(0, index)));
+    };
+    doubts.check(rows, text.slice(0, consumed), layout.dialect, lineOf);
 
     for (const row of rows) {
       if (row.length <= named) continue;
@@ -76,13 +79,19 @@ async function readHeader(reader: TextReader, options: ReaderOptions): Promise<C
   for (;;) {
     const layout = detectLayout(reader.text, reader.atEnd, options);
     if (layout) {
-      reader.consume(afterLines(reader.text, layout.headerLines));
+      const headerEnd = afterLines(reader.text, layout.headerLines);
+      const usesQuotes = layout.header?.some((name) => reader.text.slice(0, headerEnd).includes(`"${name}"`));
+      reader.consume(headerEnd);
       const header = layout.header ?? [];
       const [nextLine = ''] = reader.text.split(LINE_BREAK, 1);
       const ruled = header.length > 1 && RULE.test(nextLine);
       if (ruled)
         options.warn(`${options.file}:${reader.lineAt(0)}: lines of dashes, like this one, are not read as rows.`);
-      return { layout, width: extentOf(header), ruled };
+      const awaitsBackslash =
+        mayHaveEscapes(options.input) &&
+        layout.dialect.quotes !== 'escape' &&
+        !BACKSLASH.test(reader.text.slice(0, parseRecords(reader.text, layout.dialect, reader.atEnd).consumed));
+      return { layout, width: extentOf(header), ruled, awaitsBackslash, usesQuotes };
     }
     if (await reader.extend(LONG_ROW_HINT)) continue;
     if (typeof headerLine === 'number') throw refusal(options.file, headerLine, 'input.header is past the last row.');

@@ -1,11 +1,17 @@
 import Papa from 'papaparse';
-import { countLineBreaks, isEscaped, startOfLine } from '../text/lines.ts';
+import { isEscaped, startOfLine } from '../text/lines.ts';
+import { linesTaken, splitEscaped, unescapeCell } from './escaped.ts';
 
 export interface Dialect {
   /** Empty for a file of one column, whose text may hold any separator. */
   delimiter: string;
-  /** How a quoted cell holds a quote: doubled, or after a backslash. With `none`, quotes are plain text. */
-  quotes: 'double' | 'backslash' | 'none';
+  /**
+   * How a quoted cell holds a quote: doubled, or after a backslash. With `none`, quotes are plain text. With `escape`
+   * they are too, and a backslash protects what follows it.
+   */
+  quotes: 'double' | 'backslash' | 'none' | 'escape';
+  /** Under `escape`: every cell has quotes around it all the same. */
+  enclosed?: boolean;
   /** Whether a space follows each delimiter. */
   spaced: boolean;
 }
@@ -19,6 +25,8 @@ export interface Records {
   strayQuotes: number;
   /** Where a quote opens that is not closed as it should be. The records end before its row. */
   badQuote?: number;
+  /** The lines that each record took up, where its cells do not show that. */
+  lineCounts?: number[];
 }
 
 /** A cell that starts with a quote. In a `stray` one, the quotes are part of the text. */
@@ -33,13 +41,16 @@ interface QuotedCell {
  */
 const NO_DELIMITER = '\udfff\udfff\udfff';
 
+const MAX_CONTINUED_LINES = 200;
+
 /**
  * Reads the whole records at the front of `text`.
  * Papa Parse takes one kind of line end, and reads on past a misplaced quote, which would merge rows.
  * So the quoted cells are checked first, and whatever departs from RFC 4180 is rewritten to it.
  */
 export function parseRecords(text: string, dialect: Dialect, atEnd: boolean): Records {
-  const lines = atEnd ? text : text.slice(0, startOfLine(text, text.length));
+  const lines = atEnd ? text : text.slice(0, endOfWholeLines(text));
+  if (dialect.quotes === 'escape') return parseEscaped(lines, dialect, atEnd);
   const { cells, stop, isBad } = findQuotedCells(lines, dialect, atEnd);
   const consumed = stop === undefined ? lines.length : dropUnfinishedRow(lines, cells, stop);
   const strayQuotes = cells.filter(({ stray }) => stray).length;
@@ -56,9 +67,26 @@ export function parseRecords(text: string, dialect: Dialect, atEnd: boolean): Re
   return { records, consumed, strayQuotes, badQuote: isBad ? stop : undefined };
 }
 
+function parseEscaped(lines: string, { delimiter, enclosed }: Dialect, atEnd: boolean): Records {
+  const { records: written, consumed } = splitEscaped(lines, delimiter, atEnd);
+  const records = written.map((cells) => cells.map((cell) => unescapeCell(cell, delimiter, enclosed)));
+  return { records, consumed, strayQuotes: 0, lineCounts: written.map(linesTaken) };
+}
+
+/** A last line that ends in a backslash may go on, so it waits for the text that shows whether it does. */
+function endOfWholeLines(text: string): number {
+  let end = startOfLine(text, text.length);
+  for (let held = 0; held < MAX_CONTINUED_LINES; held++) {
+    const lineEnd = end - (text.endsWith('\r\n', end) ? 2 : 1);
+    if (text[lineEnd - 1] !== '\\') break;
+    end = startOfLine(text, lineEnd);
+  }
+  return end;
+}
+
 /** How many lines these records took up. */
 export function linesOf(records: string[][]): number {
-  return records.reduce((lines, record) => lines + 1 + countLineBreaks(record.join(' ')), 0);
+  return records.reduce((lines, record) => lines + linesTaken(record), 0);
 }
 
 function findQuotedCells(

@@ -1,12 +1,12 @@
 import { buffer } from 'node:stream/consumers';
 import type { ObjectInfo, ObjectStore } from '../../stores/object-store.ts';
 import { cellText } from '../../table/cell-text.ts';
-import { columnNames, extentOf, findHeader, isFilled, SAMPLE_ROWS, warnOfDoubts } from '../rows/header.ts';
+import { columnNames, extentOf, findHeader, isFilled, namesAll, SAMPLE_ROWS, warnOfDoubts } from '../rows/header.ts';
 import { MAX_XLSX_BYTES, sizeText } from '../rows/limits.ts';
 import { excerpt, type ParsedRows, type ReaderOptions, refusal } from '../rows/reader.ts';
 import { Archive } from './archive.ts';
 import { readSheet, type SheetRow } from './sheet.ts';
-import { readWorkbook } from './workbook.ts';
+import { chooseSheet, listSheets, readWorkbook, type Sheet, type Workbook } from './workbook.ts';
 
 interface Header {
   cells: string[];
@@ -16,7 +16,7 @@ interface Header {
   margin: number;
 }
 
-/** Reads the first visible sheet. It can only be read from its top, so `restart` is the number of rows to pass over. */
+/** Reads one sheet. It can only be read from its top, so `restart` is the number of rows to pass over. */
 export async function* readXlsx(
   objects: ObjectStore,
   object: ObjectInfo,
@@ -30,13 +30,14 @@ export async function* readXlsx(
   const reading = restart === undefined ? options : { ...options, warn: () => {} };
   const archive = await Archive.open(await buffer(objects.read(object)), file);
   const workbook = await readWorkbook(archive);
-  if (workbook.otherSheets > 0)
-    reading.warn(`${file}: only its first sheet, ${excerpt(workbook.sheet.name)}, is read.`);
+  const sheet = chooseSheet(workbook, file, options.input.sheet);
+  if (options.input.sheet === undefined && restart === undefined)
+    await checkOtherSheets(archive, workbook, sheet, options);
 
   let header: Header | undefined;
   let names: string[] = [];
   let seen = 0;
-  for await (const group of withLongHead(readSheet(archive, workbook, reading))) {
+  for await (const group of withLongHead(readSheet(archive, workbook, sheet, reading))) {
     header ??= headerOf(group, reading);
     if (!header) continue;
     const { number, margin } = header;
@@ -56,6 +57,37 @@ export async function* readXlsx(
       restart: seen - fresh.length,
     };
   }
+}
+
+/** Refuses the workbook if the table is clearly on another sheet than the first, which may be a cover or empty. */
+async function checkOtherSheets(
+  archive: Archive,
+  workbook: Workbook,
+  first: Sheet,
+  options: ReaderOptions,
+): Promise<void> {
+  const { file, referenced, warn } = options;
+  const visible = workbook.sheets.filter(({ isHidden }) => !isHidden);
+  if (visible.length === 1) return;
+  const quiet = { ...options, warn: () => {} };
+  const namesOn = async (sheet: Sheet): Promise<string[] | undefined> => {
+    for await (const rows of withLongHead(readSheet(archive, workbook, sheet, quiet))) {
+      const header = rows.length > 0 ? headerOf(rows, quiet) : undefined;
+      return header && columnNames(header.cells, Math.max(...rows.map(({ cells }) => cells.length)), file);
+    }
+    return undefined;
+  };
+  const fits = (names?: string[]): boolean => !!names && (referenced.length === 0 || namesAll(names, referenced));
+
+  const remedy = `To read another, set input.sheet to one of ${listSheets(visible)}.`;
+  const names = await namesOn(first);
+  for (const other of fits(names) ? [] : visible.slice(1)) {
+    const found = await namesOn(other);
+    if (names ? !fits(found) : !found) continue;
+    const cause = names ? `lacks the job's columns, which ${excerpt(other.name)} has` : 'is empty';
+    throw refusal(file, undefined, `its first sheet, ${excerpt(first.name)}, ${cause}. ${remedy}`);
+  }
+  warn(`${file}: only its first sheet, ${excerpt(first.name)}, is read. ${remedy}`);
 }
 
 /** Makes the first group long enough to find the header in. */

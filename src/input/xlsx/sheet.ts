@@ -3,7 +3,7 @@ import { MAX_SHEET_BYTES } from '../rows/limits.ts';
 import { type ReaderOptions, refusal } from '../rows/reader.ts';
 import type { Archive, XmlListener } from './archive.ts';
 import { dateCell, numberCell, type TypedCell, typed } from './values.ts';
-import { CellText, type Workbook } from './workbook.ts';
+import { CellContent, type Sheet, type Workbook } from './workbook.ts';
 
 export interface SheetRow {
   /** As the spreadsheet shows it. */
@@ -14,14 +14,15 @@ export interface SheetRow {
 
 const EMPTY = typed(null);
 
-/** The rows of the workbook's first sheet, a few at a time. */
+/** The rows of a sheet, a few at a time. */
 export async function* readSheet(
   archive: Archive,
   workbook: Workbook,
+  sheet: Sheet,
   { file, warn }: ReaderOptions,
 ): AsyncGenerator<SheetRow[]> {
   const rows: SheetRow[] = [];
-  const content = new CellText();
+  const content = new CellContent();
   let row: SheetRow = { number: 0, cells: [] };
   let column = -1;
   let attributes: Record<string, string | undefined> = {};
@@ -29,7 +30,12 @@ export async function* readSheet(
   let warned = false;
 
   const closeCell = (): void => {
-    const stored = content.take();
+    const { value, text } = content.take();
+    const isInline = text !== undefined && (attributes.t === 'inlineStr' || !value?.trim());
+    if (isInline) attributes = { t: 'inlineStr' };
+    // Spaces around a number or an index are only layout, and spaces alone are not 0.
+    const isText = attributes.t === 'str' || attributes.t === 'inlineStr';
+    const stored = (isInline ? text : isText ? value : value?.trim()) ?? '';
     if (stored === '') {
       if (!hasFormula || attributes.t === 'str' || warned) return;
       warn(`${file}:${row.number}: a formula has no saved result, and is read as empty. Open the file and save it.`);
@@ -64,7 +70,7 @@ export async function* readSheet(
       if (tag === 'row' && row.cells.length > 0) rows.push(row);
     },
   };
-  for await (const _ of archive.stream(workbook.sheet.path, MAX_SHEET_BYTES, listener)) yield rows.splice(0);
+  for await (const _ of archive.stream(sheet.path, MAX_SHEET_BYTES, listener)) yield rows.splice(0);
 }
 
 function cellOf(

@@ -1,13 +1,20 @@
 import { posix } from 'node:path';
 import { MAX_SHARED_TEXT_BYTES } from '../rows/limits.ts';
-import { refusal } from '../rows/reader.ts';
+import { excerpt, refusal } from '../rows/reader.ts';
 import { type Archive, decodeXml, type XmlListener } from './archive.ts';
 import { type NumberStyle, numberStyle } from './values.ts';
 
-/** What is needed to make sense of the first sheet's cells. */
+export interface Sheet {
+  name: string;
+  path: string;
+  isHidden: boolean;
+}
+
+const MAX_SHEETS_LISTED = 30;
+
+/** What is needed to make sense of a sheet's cells. */
 export interface Workbook {
-  sheet: { name: string; path: string };
-  otherSheets: number;
+  sheets: Sheet[];
   sharedText: string[];
   styles: NumberStyle[];
   /** Workbooks from old Macs count days from 1904. */
@@ -21,31 +28,47 @@ export async function readWorkbook(archive: Archive): Promise<Workbook> {
     throw refusal(archive.file, undefined, 'it is a zip file, but no .xlsx workbook. Unpack it, or save it as .xlsx.');
   }
   const links = await readLinks(archive, path);
-  const sheets: Workbook['sheet'][] = [];
+  const sheets: Sheet[] = [];
   let from1904 = false;
   await archive.read(path, MAX_SHARED_TEXT_BYTES, {
     open(tag, read) {
       const attributes = read();
       if (tag === 'workbookPr') from1904 ||= ['1', 'true'].includes(attributes.date1904 ?? '');
-      if (tag !== 'sheet' || (attributes.state ?? 'visible') !== 'visible') return;
+      if (tag !== 'sheet') return;
       const id = Object.entries(attributes).find(([name]) => name.endsWith(':id'))?.[1];
       const link = links.find((link) => link.id === id && link.type === 'worksheet');
-      if (link) sheets.push({ name: decodeXml(attributes.name ?? ''), path: link.path });
+      const isHidden = (attributes.state ?? 'visible') !== 'visible';
+      if (link) sheets.push({ name: decodeXml(attributes.name ?? ''), path: link.path, isHidden });
     },
   });
-  const [sheet] = sheets;
-  if (!sheet) throw refusal(archive.file, undefined, 'the workbook has no visible sheet. Unhide the one to read.');
 
   const pathOf = (name: string): string | undefined =>
     links.find(({ type, path }) => type === name && archive.has(path))?.path;
   const sharedText = await readSharedText(archive, pathOf('sharedStrings'));
   return {
-    sheet,
-    otherSheets: sheets.length - 1,
+    sheets,
     sharedText,
     styles: await readStyles(archive, pathOf('styles')),
     from1904,
   };
+}
+
+/** The sheet of that name, whose case does not matter to a spreadsheet, or else the first visible one. */
+export function chooseSheet({ sheets }: Workbook, file: string, wanted: string | number | undefined): Sheet {
+  const loose = (name: string): string => name.trim().toLowerCase().normalize();
+  const sheet =
+    wanted === undefined
+      ? sheets.find(({ isHidden }) => !isHidden)
+      : (sheets.find(({ name }) => name === wanted) ?? sheets.find(({ name }) => loose(name) === loose(`${wanted}`)));
+  if (sheet) return sheet;
+  if (sheets.length === 0) throw refusal(file, undefined, 'the workbook has no sheet of cells. Save it again.');
+  const cause = wanted === undefined ? 'no visible sheet' : `no sheet ${excerpt(`${wanted}`)}`;
+  throw refusal(file, undefined, `the workbook has ${cause}. Set input.sheet to one of ${listSheets(sheets)}.`);
+}
+
+export function listSheets(sheets: Sheet[]): string {
+  const names = sheets.slice(0, MAX_SHEETS_LISTED).map(({ name }) => excerpt(name));
+  return names.join(', ') + (sheets.length > names.length ? ` and ${sheets.length - names.length} more` : '');
 }
 
 /** The files that the one at `path` refers to. */
@@ -61,44 +84,50 @@ async function readLinks(archive: Archive, path: string): Promise<{ id?: string;
   return links;
 }
 
-/** Gathers the text of a cell, from all its runs of formatting but without its phonetic guides. */
-export class CellText implements XmlListener {
-  private content = '';
-  private inText = false;
-  private inGuide = false;
+/** A phonetic guide, a second copy of content for older programs, and extensions. */
+const ASIDES = ['rPh', 'Fallback', 'extLst'];
+
+/** Gathers what a cell holds: its value, and its text from all its runs of formatting. Some writers give both. */
+export class CellContent implements XmlListener {
+  private content: { v?: string; t?: string } = {};
+  private inside: 'v' | 't' | undefined;
+  private asides = 0;
 
   open(tag: string): void {
-    if (tag === 'rPh') this.inGuide = true;
-    this.inText = (tag === 't' || tag === 'v') && !this.inGuide;
+    if (ASIDES.includes(tag)) this.asides++;
+    this.inside = (tag === 't' || tag === 'v') && this.asides === 0 ? tag : undefined;
+    if (this.inside) this.content[this.inside] ??= '';
   }
 
   text(text: string): void {
-    if (this.inText) this.content += text;
+    if (this.inside) this.content[this.inside] += text;
   }
 
   close(tag: string): void {
-    if (tag === 'rPh') this.inGuide = false;
-    this.inText = false;
+    if (ASIDES.includes(tag)) this.asides--;
+    this.inside = undefined;
   }
 
-  take(): string {
+  take(): { value?: string; text?: string } {
     // Control characters are stored as _x000D_.
-    const text = this.content.replace(/_x([\dA-Fa-f]{4})_/g, (_, hex) => String.fromCharCode(Number(`0x${hex}`)));
-    this.content = '';
-    return text;
+    const decoded = (stored?: string): string | undefined =>
+      stored?.replace(/_x([\dA-Fa-f]{4})_/g, (_, hex) => String.fromCharCode(Number(`0x${hex}`)));
+    const { v, t } = this.content;
+    this.content = {};
+    return { value: decoded(v), text: decoded(t) };
   }
 }
 
 async function readSharedText(archive: Archive, path: string | undefined): Promise<string[]> {
   const texts: string[] = [];
   if (!path) return texts;
-  const cell = new CellText();
+  const cell = new CellContent();
   await archive.read(path, MAX_SHARED_TEXT_BYTES, {
     open: (tag) => cell.open(tag),
     text: (text) => cell.text(text),
     close(tag) {
       cell.close(tag);
-      if (tag === 'si') texts.push(cell.take());
+      if (tag === 'si') texts.push(cell.take().text ?? '');
     },
   });
   return texts;

@@ -1,0 +1,50 @@
+// In a file that quotes nothing, a text that starts with a quote and a later one that ends with a quote make a valid
+// quoted cell, which swallows the rows between them.
+import { isFilled } from '../rows/header.ts';
+import { LINE_BREAK } from '../text/lines.ts';
+
+/** An id, a number or a date: what tells a row from a line of prose. */
+const CODE = /^[\w.:/+-]*\d[\w.:/+-]*( \d\d:[\d:.+-]+)?$/;
+const NEIGHBOURS = 20;
+
+export interface Swallowed {
+  row: string[];
+  lines: number;
+  /** Its lines are as likely to be rows as to be one cell. Otherwise they only could be. */
+  isLikely: boolean;
+}
+
+/** The likeliest of the rows of several lines in which each line alone has `width` cells. */
+export function findSwallowed(rows: string[][], delimiter: string, width: number): Swallowed | undefined {
+  let found: Swallowed | undefined;
+  for (const [index, row] of rows.entries()) {
+    const lines = linesAsRows(row, delimiter, width);
+    if (!lines) continue;
+    const around = rows.slice(Math.max(0, index - NEIGHBOURS), index + NEIGHBOURS).filter((other) => other !== row);
+    const known = around.length > 0 ? around : [row];
+    const isCode = (column: number) => (cells: string[]) => CODE.test(cells[column] ?? '');
+    const codes = Array.from({ length: width }, (_, column) => isCode(column)).filter((test) => known.every(test));
+    const fitting = codes.filter((test) => lines.every(test));
+    // Prose often has a comma or a semicolon on each line, but hardly ever a tab or a pipe.
+    const isProse = ['', ',', ';'].includes(delimiter);
+    if (isProse && fitting.length < codes.length) continue;
+    const isLikely = fitting.length > 0 ? delimiter !== '' : !isProse && codes.length === 0;
+    if (isLikely) return { row, lines: lines.length, isLikely };
+    found ??= { row, lines: lines.length, isLikely };
+  }
+  return found;
+}
+
+/** Whether some cell holds what only quotes can protect, and cannot be taken for swallowed rows. */
+export function needsQuotes(rows: string[][], delimiter: string, width: number): boolean {
+  const isProtected = (cell: string): boolean => LINE_BREAK.test(cell) || (!!delimiter && cell.includes(delimiter));
+  return rows.some((row) => row.length === width && row.some(isProtected) && !linesAsRows(row, delimiter, width));
+}
+
+function linesAsRows(row: string[], delimiter: string, width: number): string[][] | undefined {
+  // A quote inside the cell was doubled, so its writer does quote.
+  if (!row.some((cell) => LINE_BREAK.test(cell) && !cell.includes('"'))) return undefined;
+  const lines = row.join(delimiter).split(LINE_BREAK).filter(isFilled);
+  const cells = lines.map((line) => (delimiter ? line.split(delimiter) : [line]));
+  return cells.length > 1 && cells.every(({ length }) => length === width) ? cells : undefined;
+}
