@@ -67,6 +67,8 @@ export class Project {
   /** The steps that have been played. */
   readonly steps: [name: string, args?: unknown][] = [];
   hasRefreshed = false;
+  /** A `--retry-failed` did not finish, so later runs go on with it. */
+  isRetrying = false;
   root: string;
   settings: Settings;
   #serial = 0;

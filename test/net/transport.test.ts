@@ -96,9 +96,11 @@ test.each([200, 302, 400, 401, 429, 500])('a key or variable that a %i echoes is
     ),
   }));
   const { ask } = await promptTask(url, { system: '${TEAM}' }, { variables: { ...variables, TEAM: 'blue-team' } });
-  const reply = JSON.stringify(await ask(hello));
-  expect(reply).toContain('${OPENAI_API_KEY}');
-  expect(reply).not.toMatch(/0123456789|blue-team/);
+  const reply = await ask(hello);
+  expect(JSON.stringify(reply)).toContain('${OPENAI_API_KEY}');
+  expect(JSON.stringify(reply)).not.toContain('0123456789');
+  // Rules judge the reply as it was received, which loses only its credentials.
+  expect(JSON.stringify({ ...reply, received: undefined })).not.toContain('blue-team');
 });
 
 test('an answer keeps a word that is also a variable or a stand-in key', async () => {

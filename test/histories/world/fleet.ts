@@ -55,6 +55,7 @@ class Execution {
   readonly #launch: Launch;
   readonly #request: RunRequest;
   #hasMapEnded = false;
+  #hasEnded = false;
   #lastError: unknown;
   #failure: string | undefined;
 
@@ -74,6 +75,8 @@ class Execution {
       this.tried.push(deployed);
       const result = await split(context, request);
       if (result.status !== 'ready') return result;
+      // A late twin of this step cannot change which job an ended run had.
+      if (this.#hasEnded) return { status: 'done' };
       [workers, this.settings, hasBatches] = [result.workers, deployed, await needsBatchStep(context, request)];
       return { status: 'done' };
     });
@@ -113,6 +116,7 @@ class Execution {
     };
     let summary: Summary | undefined;
     while (!summary && !this.isAborted) summary = await this.#invoke(step);
+    this.#hasEnded = true;
     return summary;
   }
 
