@@ -61,7 +61,8 @@ export function definitionOf(settings: Settings, name: string): JobDefinition {
     where: tags && `tag in ${JSON.stringify(tags)}`,
     dedupe: identity === 'request',
     id: identity === 'id' ? 'id' : undefined,
-    input: quotes && { quotes },
+    // Left to detection, a stray quote would stop the run.
+    input: { quotes: quotes ?? 'double' },
     maxErrorRate: settings.maxErrorRate,
     rules: settings.rule && [{ when: 'status in [400, 422]', as: settings.rule }],
     keepReply: settings.keepReply,
