@@ -38,16 +38,22 @@ test('whatever the mix of bad rows and an outage, no good row fails', { timeout:
     const { rows, http, bad } = given;
     const fleet = virtualFleet({ http, latency: () => given.latencyMs * (0.5 + random()) });
     let outageEnd: number | undefined;
+    /** For each bad row, how many calls had been sent when it first failed for its own reason. */
+    const firstFailures = new Map<string, number>();
     fleet.provider.intercept = (text) => {
       if (fleet.calls.length > given.outageAfter) outageEnd ??= fleet.clock.elapsed() + given.outageMs;
       if (fleet.clock.elapsed() < (outageEnd ?? 0)) return FAILURES[given.outageWith];
-      return bad.includes(Number(text.slice(4))) ? FAILURES[given.badWith] : undefined;
+      if (!bad.includes(Number(text.slice(4)))) return undefined;
+      if (!firstFailures.has(text)) firstFailures.set(text, fleet.calls.length);
+      return FAILURES[given.badWith];
     };
     const [run] = await fleet.run(texts(rows), given.keys);
 
     const wronged = run.results.flatMap((result, row) => (result?.error && !bad.includes(row) ? [row] : []));
     // There is no evidence where nothing was ever answered, or where an http job has no row to send after a bad one.
-    const mayPause = run.ok === 0 || (http && bad.includes(rows - 1));
+    // An outage can make any row the last, and its 403 then looks just like a key that has expired.
+    const lastAnswered = fleet.calls.findLastIndex(({ outcome }) => outcome === 'answered');
+    const mayPause = run.ok === 0 || (http && [...firstFailures.values()].some((sent) => sent > lastAnswered));
     expect({ wronged, stop: mayPause ? undefined : run.stop }, JSON.stringify(given)).toEqual({ wronged: [] });
   }
 });
