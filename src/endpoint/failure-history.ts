@@ -80,6 +80,16 @@ export class FailureHistory {
     return kind === 'refusal' || (kind === 'transient' && !this.#isExcused && this.#attempts >= this.#maxAttempts - 1);
   }
 
+  /**
+   * Whether a rejection may have been the endpoint's, and have passed: it came inside a success, or among many other
+   * failures. The answer that has followed it does not show that the row still fails.
+   */
+  get mayHavePassed(): boolean {
+    const { kind, error } = this.latest;
+    if (kind !== 'unexplained' || !this.#health.hasAnsweredAfter(this.last)) return false;
+    return (error.http_status ?? 400) < 300 || this.#health.wasInStreak(this.first);
+  }
+
   beginLastTry(): void {
     this.#lastTryFor = this.latest.kind;
   }

@@ -59,7 +59,7 @@ export function mayPass(kind: FailureKind): boolean {
   return kind === 'transient' || kind === 'throttle' || kind === 'unreachable';
 }
 
-/** Whether a failure of this kind looks like the row's own. Such a row is not sent again. */
+/** Whether a failure of this kind looks like the row's own. Such a row uses no further attempts. */
 export function isRejection(kind: FailureKind): boolean {
   return kind === 'unexplained' || kind === 'missing';
 }

@@ -33,6 +33,8 @@ export class Health {
   #answeredElsewhereAt = -Infinity;
   /** The first failed call of each row that no later call's answer has followed, by what the failure looks like. */
   readonly #failing = { passing: new Set<Sending>(), refused: new Set<Sending>(), rejected: new Set<Sending>() };
+  /** The first failed calls of rows that were rejected while many others failed too. */
+  readonly #inStreak = new WeakSet<Sending>();
   #state: HealthSnapshot = {};
 
   inFlight = 0;
@@ -106,6 +108,10 @@ export class Health {
     if (first && !this.hasAnsweredAfter(first)) {
       this.#failing[mayPass(kind) ? 'passing' : isRejection(kind) ? 'rejected' : 'refused'].add(first);
     }
+    const { passing, rejected } = this.#failing;
+    if (this.#areMany(passing.size + rejected.size, ROWS_FOR_OUTAGE)) {
+      for (const row of rejected) this.#inStreak.add(row);
+    }
     if (!mayPass(kind)) return;
     this.latestFailure = { ...failure, at: now };
     this.#state.failingSince ??= now;
@@ -123,6 +129,11 @@ export class Health {
   /** Takes the row whose first failed call this was off the rows that are failing. */
   forget(first: Sending): void {
     for (const rows of Object.values(this.#failing)) rows.delete(first);
+  }
+
+  /** Whether this call was rejected in what may have been a short outage. */
+  wasInStreak(first: Sending): boolean {
+    return this.#inStreak.has(first);
   }
 
   hasAnsweredAfter({ sequence, at }: Sending): boolean {

@@ -164,12 +164,14 @@ export class RetriedCall {
 
   /** Ends the row with an error if it has had its tries and is to blame. Otherwise waits until it may be sent again. */
   async #afterFailure(history: FailureHistory, latencyMs: number | null = null): Promise<void> {
-    const { clock, stop, health, random } = this.#endpoint;
+    const { task, clock, stop, health, random } = this.#endpoint;
     const backOff = (): Promise<void> => sleep(clock, history.waitMs(random), stop.signal);
+    if (history.wasLastTry && isRejection(history.latest.kind)) return this.#blameRow(history.latest, latencyMs);
 
     while (history.hasNoTryLeft(clock.now())) {
       const verdict = await this.#verdictOn(history);
       if (verdict === 'stopped') return;
+      if (verdict === 'row' && history.mayHavePassed && !task.writes) return history.beginLastTry();
       // An outage that ended during the wait has given the row its attempts back.
       if (verdict === 'row' && history.hasNoTryLeft(clock.now())) return this.#blameRow(history.latest, latencyMs);
       await backOff();

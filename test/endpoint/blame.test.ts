@@ -41,6 +41,31 @@ describe.each(['model', 'http'])('in a %s job', (kind) => {
     expect(controls(fleet)).toBeLessThanOrEqual(1);
   });
 
+  test('an error inside a 200 that does not come again costs no row', async () => {
+    const fleet = fleetWith({});
+    fleet.provider.intercept = () => (fleet.calls.length === 5 ? failed('provider_error', 'no', 200) : undefined);
+    const [run] = await fleet.run(texts(20), {});
+    expect([run.stop, run.ok]).toEqual([undefined, 20]);
+  });
+
+  test('an error inside a 200 that comes again is one error, after two calls', async () => {
+    const fleet = fleetWith({
+      intercept: (text) => (text === 'row 4' ? failed('provider_error', 'no', 200) : undefined),
+    });
+    const [run] = await fleet.run(texts(20), {});
+    expect([run.stop, errorRows(run)]).toEqual([undefined, [4]]);
+    expect(fleet.calls.filter(({ text }) => text === 'row 4')).toHaveLength(2);
+  });
+
+  test('a 400 for many rows in succession that then passes costs no row', async () => {
+    const fleet = fleetWith({});
+    // A model job sends its control request after five rows, and pauses if that fails too.
+    const isDown = () => fleet.calls.length > 10 && fleet.calls.length <= (kind === 'http' ? 40 : 15);
+    fleet.provider.intercept = () => (isDown() ? FAILURES[400] : undefined);
+    const [run] = await fleet.run(texts(60), { limits: { rps: 1 } });
+    expect([run.stop, run.ok]).toEqual([undefined, 60]);
+  });
+
   test.each(['403', '400', '404'])('%s for each of three rows pauses the run at once', async (name) => {
     const [run] = await fleetWith({ intercept: () => FAILURES[name] }).run(texts(3), {});
     expect([run.stop.status, run.results.filter(Boolean)]).toEqual(['paused', []]);
