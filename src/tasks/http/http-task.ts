@@ -57,7 +57,8 @@ export async function httpTask(
     const response = { headers: {}, ...reply };
     const text = variables.withoutCredentials(reply.text);
     if (reply.status >= 300) return failure(response, text, { keyRemedy, writes: !mayRepeat }, clock.now());
-    return reply.fault ? unreadable(reply.fault, reply.status) : success(response, text, { schema, sentHeaders });
+    if (reply.fault) return unreadable(reply.fault, reply.status);
+    return success(response, text, { schema, sentHeaders, method: template.method, writes: !mayRepeat });
   };
   const resultType = schema?.resultType ?? 'text';
   const jobHeaders = Object.fromEntries(

@@ -81,8 +81,9 @@ export class Referee {
       : possibleReplies(recorded, { isHttp: job.http !== undefined, hasSchema: job.schema !== undefined, resultType });
     const holding = replies.map((reply) => {
       const rule = firstHolding(this.#rules, reply, warn);
-      // A success is read in the same way with `ok` as without a rule.
-      return typeof rule === 'object' && rule.as === 'ok' && reply.status < 300 ? undefined : rule;
+      // A success that was recorded without a rule is read in the same way with `ok`.
+      const changesNothing = typeof rule === 'object' && rule.as === 'ok' && reply.status < 300 && !recorded.isRuled;
+      return changesNothing ? undefined : rule;
     });
 
     const [[reply], [rule]] = [replies, holding];
@@ -115,7 +116,10 @@ export class Referee {
     if (!rule) return variables.scrubbed(await read(reply));
     if (rule.as === 'empty') return { outcome: 'answered', values: [null] };
     if (rule.as !== 'ok') return variables.scrubbed(this.#failureUnder(rule, reply));
-    const outcome = variables.scrubbed(await read(reply.status < 300 ? reply : { ...reply, status: 200 }));
+    // A success keeps its status, which tells what an empty body means, unless that status has the row sent again.
+    const asSent = reply.status < 300 ? await read(reply) : undefined;
+    const isSettled = asSent !== undefined && asSent.outcome !== 'transient';
+    const outcome = variables.scrubbed(isSettled ? asSent : await read({ ...reply, status: 200 }));
     if (outcome.outcome !== 'failed') return outcome;
     return { ...outcome, error: { ...outcome.error, http_status: reply.status }, billed: true };
   }

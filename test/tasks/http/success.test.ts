@@ -1,6 +1,6 @@
 import { brotliCompressSync, deflateRawSync, deflateSync, gzipSync } from 'node:zlib';
 import { expect, test } from 'vitest';
-import { serve, taskFor } from '../support.ts';
+import { serve, taskFor, texts, workspace } from '../support.ts';
 
 const TEXT = 'Lyon é';
 const encoded = (encoding, body) => ({ headers: { 'content-encoding': encoding }, body });
@@ -32,6 +32,11 @@ test.each([
   ['<html>Hello', typed('text/html', '<html>Hello')],
   ['not_json', typed('text/html', '<html>Sign in'), { http: { headers: { Accept: 'application/json' } } }],
   ['not_json', typed('application/json', '{"city": "Ly')],
+  ['not_json', typed('application/x-ndjson', '{"a":1}\n{"a":')],
+  ['{"a":1}\n{"a":2}', typed('application/x-ndjson', '{"a":1}\n{"a":2}')],
+  ['error', { status: 202, body: {} }, { schema }],
+  ['queued', { status: 202, body: 'queued' }, { http: { method: 'POST' } }],
+  ['queued', { status: 202, body: 'queued' }, { rules: [{ when: 'status == 202', as: 'ok' }] }],
   ['{"a":NaN}\n{"a":2}', typed('application/json', '{"a":NaN}\n{"a":2}')],
   ['invalid_answer', { body: { errors: ['No such city'] } }, { schema }],
   ['invalid_answer', { body: '{"city":"Lyon","city":"Nice"}' }, { schema }],
@@ -51,3 +56,20 @@ test.each([401, 404, 429, 503, 'nothing'])(
     expect(await replyTo(answer, { http: { method: 'POST' } })).toMatchObject({ outcome: 'failed', billed: true });
   },
 );
+
+test('a web page for every row pauses a job that wants JSON, and a resume gets the answers', async () => {
+  let reply: object = typed('text/html', '<html>Down for maintenance');
+  const { url } = await serve(() => reply);
+  const job = workspace({ http: { url: `${url}/{{text}}` }, schema });
+  expect(await job.go(texts(3))).toMatchObject({ status: 'paused', error: 0 });
+  reply = { body: { city: 'Lyon' } };
+  expect(await job.go(texts(3))).toMatchObject({ status: 'finished', ok: 3 });
+});
+
+test('a 202 that a rule has made ok is not fetched again', async () => {
+  const { url, requests } = await serve(() => ({ status: 202, body: 'queued' }));
+  const job = workspace({ http: { url: `${url}/{{text}}` }, rules: [{ when: 'status == 202', as: 'ok' }] });
+  await job.go(texts(1));
+  expect(await job.go(texts(2))).toMatchObject({ ok: 2 });
+  expect(requests).toHaveLength(2);
+});
