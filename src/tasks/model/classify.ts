@@ -120,6 +120,9 @@ export function classify({ status, headers, body, raw }: Rejection, asked: Asked
       billed: true,
     };
   }
+  if (status < 500 && capFillsContext(said)) {
+    return pause('rejected_request', "maxTokens leaves no room for a prompt in the model's context. Lower it.");
+  }
   if (status === 413 || says(TOO_LONG)) return failed('too_long', message, status, raw);
   if ([400, 403, 422].includes(status) && says(FILTERED)) return failed('content_filter', message, status, raw);
   if (status === 404 || (status < 500 && says(UNKNOWN_MODEL))) {
@@ -147,6 +150,13 @@ export function classify({ status, headers, body, raw }: Rejection, asked: Asked
     return pause('rejected_request', 'The endpoint rejects a setting. Check params, maxTokens and schema.');
   }
   return failed('http_error', message, status, raw);
+}
+
+/** OpenAI, OpenRouter and vLLM word a cap that is too large for any row as they word a row that is too long. */
+function capFillsContext(message: string): boolean {
+  const [, context] = /maximum context length is (\d+)/.exec(message) ?? [];
+  const cap = /\b(\d{1,12}) (?:(?:in|for) the (?:completion|output)|output tokens)|is too large: (\d+)/.exec(message);
+  return Number(cap?.[1] ?? cap?.[2]) >= Number(context);
 }
 
 /** The model did generate, so the call counts as billed, though the reply states no usage. */

@@ -11,6 +11,8 @@ import type { Lookup } from '../variables.ts';
 import { type Asked, classify, errorIn } from './classify.ts';
 import type { Attachments } from './files/attach.ts';
 import type { Attachment } from './files/attachment.ts';
+import { textOrNothing } from './providers/dialect.ts';
+import { openAiUsage } from './providers/usage.ts';
 
 /** Turns a model job's requests into a provider's JSON, and its replies into outcomes. It sends nothing. */
 export interface Codec<Content = unknown> extends Pick<Task, 'group' | 'maxOutputTokens'> {
@@ -70,7 +72,9 @@ export function readReply(
     meant.outcome === 'fatal'
       ? stated === undefined && meant.reason !== 'auth' && meant.reason !== 'no_credit'
       : meant.outcome === 'failed' && meant.error.kind === 'http_error';
-  return isUnexplained ? failed('provider_error', message, status, raw) : meant;
+  const failure = isUnexplained ? failed('provider_error', message, status, raw) : meant;
+  // The upstream provider may have failed part of the way through, and billed for that part.
+  return { ...failure, usage: openAiUsage(fields), model: textOrNothing(fields.model) };
 }
 
 /** A body with a few damaged characters is no answer, but still says what it cost. */

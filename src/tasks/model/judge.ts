@@ -44,7 +44,9 @@ export function judge(completion: Completion, { cap, format, instructions }: Que
 
   const { kind, detail, status = 200 } = checkedAgainstCap(completion, cap);
   if (kind === 'interrupted') {
-    return { ...transient(status, `the provider broke off its answer (${detail})`, text), usage, model };
+    const failure = transient(status, `the provider broke off its answer (${detail})`, text);
+    // Text that came without a count may have been billed, like a call whose connection was lost.
+    return { ...failure, cause: text && !usage ? 'dropped' : failure.cause, usage, model };
   }
   if (kind !== 'finished' && kind !== 'unstated') {
     const flaw = FLAWS[kind];

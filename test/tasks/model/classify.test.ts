@@ -6,6 +6,7 @@ import { completion, promptTask, serve } from '../support.ts';
 
 const verdictOf = (reply) => reply.error?.kind ?? reply.reason ?? reply.cause ?? reply.outcome;
 const error = (status, fields, headers) => ({ status, headers, body: { error: fields } });
+const overContext = (how) => error(400, { message: `The maximum context length is 4096 tokens. However, ${how}.` });
 
 async function replyTo(response, job = {}) {
   const { url, requests } = await serve(() => response);
@@ -64,6 +65,9 @@ test.each([
     error(400, { message: "'max_tokens' is too large. This model's maximum context length is 4096 tokens" }),
   ],
   ['too_long', error(500, { message: 'input (600 tokens) is too large to process. increase the physical batch size' })],
+  ['too_long', overContext('you requested 5000 tokens (4000 in the messages, 1000 in the completion)')],
+  ['rejected_request', overContext('you requested 9010 tokens (10 in the messages, 9000 in the completion)')],
+  ['rejected_request', overContext('you requested about 4106 tokens (10 of text input, 4096 in the output)')],
   ['too_long', { status: 413, body: '<h1>Entity Too Large</h1>' }],
   [
     'content_filter',
@@ -104,7 +108,8 @@ test.each([
   ['not_json', { body: '<html>Sign in</html>' }],
   ['not_json', { body: '{"choices": [' }],
   ['error', { status: 500, body: `{"error": ${'['.repeat(50_000)}${']'.repeat(50_000)}}` }],
-  ['empty', { body: { choices: [] } }],
+  ['provider_error', { body: { choices: [] } }],
+  ['empty', { body: { choices: [], usage: { prompt_tokens: 7, completion_tokens: 0 } } }],
   ['empty', completion(null)],
   ['truncated', completion('', { finish_reason: 'length' })],
   ['truncated', completion('Half', { finish_reason: 'model_length' })],

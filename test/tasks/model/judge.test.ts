@@ -139,3 +139,13 @@ test('one embedding of another length fails its own row alone', async () => {
   const rows = await read('text, response_status AS status');
   expect(rows.filter(({ status }) => status !== 'ok')).toEqual([{ text: 'Row 5', status: 'error' }]);
 });
+
+test("text that only announces one of Anthropic's own tools is no answer", async () => {
+  const content = [
+    { type: 'text', text: 'I will search for that.' },
+    { type: 'server_tool_use', id: 'srvtoolu_1', name: 'web_search', input: {} },
+  ];
+  const { url } = await serve(() => ({ body: { content, stop_reason: 'end_turn' } }));
+  const reply = await (await promptTask(url, { model: 'anthropic/claude-haiku-4-5' })).ask({ text: 'Hello' });
+  expect(verdictOf(reply)).toBe('empty');
+});

@@ -62,7 +62,9 @@ function decode(body: Partial<Message>): Completion | undefined {
     stop === 'refusal'
       ? { kind: 'refusal', detail: textOrNothing(details?.category) ?? 'no reason given' }
       : endingOf('stop_reason', stop);
-  const callsTool = content.some((block) => block?.type === 'tool_use');
+  // The provider runs some tools itself, and the answer is then the text that follows them.
+  const callsTool =
+    content.some((block) => block?.type === 'tool_use') || /_tool_use$/.test(content.at(-1)?.type ?? '');
   return {
     text: content.map((block) => (block?.type === 'text' ? textOrNothing(block.text) : '')).join(''),
     ending: unlessToolWasCalled(ending, callsTool),

@@ -72,13 +72,16 @@ function encodeBlock(block: Block, { detail, pdfAsImage }: Habits): ChatCompleti
 function decodeChat(body: Partial<ChatCompletion>): Completion | undefined {
   const { choices, model } = body;
   if (!Array.isArray(choices)) return undefined;
+  const usage = openAiUsage(body);
+  // With neither a choice nor a count, nothing shows that a model has seen the row.
+  if (choices.length === 0 && !usage) return undefined;
   const text = textOf(choices[0]?.message?.content);
   const endings = choices.map((choice) => endingOfChoice(Object(choice)));
   const doAgree = choices.every((choice) => textOf(choice?.message?.content) === text);
   const ending: Ending = doAgree
     ? (endings.find(({ kind }) => kind !== 'finished') ?? { kind: 'finished', detail: '' })
     : { kind: 'malformed', detail: `${choices.length} different choices came for one question` };
-  return { text, ending, usage: openAiUsage(body), model: textOrNothing(model) };
+  return { text, ending, usage, model: textOrNothing(model) };
 }
 
 function endingOfChoice({ message, finish_reason, native_finish_reason, error }: Choice): Ending {

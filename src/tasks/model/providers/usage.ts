@@ -50,7 +50,8 @@ export function openAiUsage(body: {
   const output = reported(usage.completion_tokens) ?? reported(usage.output_tokens);
   const total = reported(usage.total_tokens);
   const costUsd = statedCost(usage);
-  if (input === undefined && total === undefined && costUsd === undefined) return undefined;
+  // No prompt has 0 tokens. A gateway that has no count writes zeros, and the call is billed all the same.
+  if (!input && !total && costUsd === undefined) return undefined;
 
   const inputTokens = input ?? Math.max(0, (total ?? 0) - (output ?? 0));
   const details = usage.prompt_tokens_details ?? usage.input_tokens_details;
@@ -97,13 +98,16 @@ export function anthropicUsage({ usage }: Partial<Message>): Usage | undefined {
 
   const cacheReadTokens = sum((pass) => pass.cache_read_input_tokens);
   const cacheWriteTokens = sum((pass) => pass.cache_creation_input_tokens);
+  const inputTokens = sum((pass) => pass.input_tokens) + cacheReadTokens + cacheWriteTokens;
+  const webSearches = positive(usage.server_tool_use?.web_search_requests);
+  if (inputTokens === 0 && !webSearches) return undefined;
   return {
-    inputTokens: sum((pass) => pass.input_tokens) + cacheReadTokens + cacheWriteTokens,
+    inputTokens,
     outputTokens: sum((pass) => pass.output_tokens),
     cacheReadTokens,
     cacheWriteTokens,
     hourCacheWriteTokens: positive(sum((pass) => pass.cache_creation?.ephemeral_1h_input_tokens)),
-    webSearches: positive(usage.server_tool_use?.web_search_requests),
+    webSearches,
     // Anthropic's `service_tier` is not read: its priority tier is capacity that was bought beforehand.
     fast: usage.speed === 'fast' || undefined,
     regional: usage.inference_geo === 'us' || undefined,
