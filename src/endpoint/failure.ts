@@ -63,3 +63,8 @@ export function mayPass(kind: FailureKind): boolean {
 export function isRejection(kind: FailureKind): boolean {
   return kind === 'unexplained' || kind === 'missing';
 }
+
+/** A firewall's 403, or a 200 with a web page, is seldom about the data when many rows get it in succession. */
+export function looksLikeGateway({ error: { http_status: status } }: Failure): boolean {
+  return status !== null && (status === 403 || status < 300);
+}

@@ -1,6 +1,6 @@
 import { type Clock, sleep } from '../clock.ts';
 import type { Backlog } from './backlog.ts';
-import { type Failure, isRejection, mayPass } from './failure.ts';
+import { type Failure, isRejection, looksLikeGateway, mayPass } from './failure.ts';
 import type { FailureHistory } from './failure-history.ts';
 import { type Evidence, whoseFault } from './fault.ts';
 import type { Health } from './health.ts';
@@ -115,9 +115,10 @@ export class FaultFinder {
   }
 
   #evidenceOn({ history, amongAnswers }: Waiter, moreToCome: boolean): Evidence {
-    const { health, backlog, hasControl, acceptsErrors } = this.#options;
+    const { health, backlog, hasControl, acceptsErrors, hasManyHosts } = this.#options;
     const { first, last, latest, wasLastTry } = history;
-    const many = MANY_ROWS[hasControl ? 'withControl' : isRejection(latest.kind) ? 'rejected' : 'withoutControl'];
+    const mayBeBadPatch = isRejection(latest.kind) && (hasManyHosts || !looksLikeGateway(latest));
+    const many = MANY_ROWS[hasControl ? 'withControl' : mayBeBadPatch ? 'rejected' : 'withoutControl'];
     return {
       failure: latest.kind,
       latestAnswer: health.latestAnswer(first, last, wasLastTry),
@@ -125,7 +126,7 @@ export class FaultFinder {
       moreToCome,
       control: !hasControl ? 'impossible' : this.#failedControl() ? 'failed' : 'unsent',
       acceptsErrors,
-      hasManyHosts: this.#options.hasManyHosts,
+      hasManyHosts,
       holdsUpNewRows: amongAnswers && backlog.isHeldUp,
     };
   }

@@ -211,3 +211,13 @@ test('a row that is always throttled becomes an error although no invocation las
     run = await fleet.clock.finish(fleet.work(texts(10), {}, { deadlineMs: 40_000, ...run }));
   expect([errorRows(run), run.endedAt < 180_000]).toEqual([[3], true]);
 });
+
+test.each([failed('http_error', 'HTTP 403: Forbidden', 403), failed('not_json', 'the reply is a web page', 200)])(
+  'an API that gives its last 25 rows "$error.message" pauses the run, and fails none',
+  async (failure) => {
+    const fleet = virtualFleet({ http: true });
+    fleet.provider.intercept = () => (fleet.calls.length > 15 ? failure : undefined);
+    const [run] = await fleet.run(texts(40), { limits: { concurrency: 4 } });
+    expect([run.stop?.status, run.ok, errorRows(run)]).toEqual(['paused', 15, []]);
+  },
+);
