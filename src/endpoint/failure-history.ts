@@ -19,6 +19,7 @@ export class FailureHistory {
   #allAttempts = 0;
   #throttled: { since: number; count: number; totalsThen: Health['totals'] } | undefined;
   #lastTryFor: Failure['kind'] | undefined;
+  #wasRefused = false;
 
   /** The first call that failed as the row is failing now. */
   first: Sending;
@@ -45,9 +46,13 @@ export class FailureHistory {
     return this.#failedAt <= this.#health.recoveredAt;
   }
 
-  /** A row that was throttled or met an outage, and is now refused, is judged afresh: older answers say nothing of that. */
+  /**
+   * A row that was throttled or met an outage, and is now refused, is judged afresh: older answers say nothing of that.
+   * If it had been refused before too, the answers since then still count.
+   */
   restartIfRefused(failure: Failure, sending: Sending): void {
-    if (!mayPass(this.latest.kind) || mayPass(failure.kind)) return;
+    if (this.#wasRefused || mayPass(failure.kind)) return;
+    this.#wasRefused = true;
     this.#health.forget(this.first);
     this.first = sending;
   }

@@ -221,3 +221,11 @@ test.each([failed('http_error', 'HTTP 403: Forbidden', 403), failed('not_json', 
     expect([run.stop?.status, run.ok, errorRows(run)]).toEqual(['paused', 15, []]);
   },
 );
+
+test("an API's 403 for one row stays that row's when its last try meets a 503", async () => {
+  const fleet = virtualFleet({ http: true });
+  const tries = () => fleet.calls.filter(({ text }) => text === 'row 0').length;
+  fleet.provider.intercept = (text) => (text === 'row 0' ? FAILURES[tries() === 2 ? 503 : 403] : undefined);
+  const [run] = await fleet.run(texts(2), {});
+  expect([run.stop, run.ok, errorRows(run)]).toEqual([undefined, 1, [0]]);
+});
