@@ -62,7 +62,7 @@ export function definitionOf(settings: Settings, name: string): JobDefinition {
     dedupe: identity === 'request',
     id: identity === 'id' ? 'id' : undefined,
     // Left to detection, a stray quote would stop the run.
-    input: { quotes: quotes ?? 'double' },
+    input: { quotes: quotes ?? ('double' as const) },
     maxErrorRate: settings.maxErrorRate,
     rules: settings.rule && [{ when: 'status in [400, 422]', as: settings.rule }],
     keepReply: settings.keepReply,
