@@ -1,5 +1,5 @@
 import { addRunSpend } from '../budget/batch-spend.ts';
-import { addTally, emptyTally, type Tally } from '../output/tally.ts';
+import { addSaving, addTally, emptyTally, type Tally } from '../output/tally.ts';
 import type { Ledger } from '../stores/ledger.ts';
 import type { RowError } from '../table/row-result.ts';
 import { decodeEntry, type Entry, encodeEntry } from '../worker/entry.ts';
@@ -19,7 +19,7 @@ export interface Attempt extends Entry {
   amongAnswers?: boolean;
 }
 
-export type Bill = Pick<Entry, 'model' | 'inputTokens' | 'outputTokens' | 'costUsd'>;
+export type Bill = Pick<Entry, 'model' | 'inputTokens' | 'outputTokens' | 'costUsd' | 'savedUsd'>;
 
 export const NO_BILL = { model: null, inputTokens: null, outputTokens: null, costUsd: 0 };
 
@@ -48,6 +48,7 @@ export function withAttempt(
     inputTokens: sum(earlier.inputTokens, latest.inputTokens),
     outputTokens: sum(earlier.outputTokens, latest.outputTokens),
     costUsd: earlier.costUsd === null || latest.costUsd === null ? null : earlier.costUsd + latest.costUsd,
+    savedUsd: addSaving(earlier.savedUsd, latest.savedUsd),
   };
 }
 

@@ -37,7 +37,8 @@ export class BatchBill {
       this.#known.usd += costUsd;
     } else this.#unknownRows++;
     const { inputTokens = null, outputTokens = null } = usage ?? {};
-    return { model: model ?? null, inputTokens, outputTokens, costUsd };
+    const savedUsd = this.#context.pricing.savingOf(usage, { model, at: this.#record.createdAt });
+    return { model: model ?? null, inputTokens, outputTokens, costUsd, savedUsd };
   }
 
   /**

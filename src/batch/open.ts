@@ -4,6 +4,7 @@ import { canonicalJson, digest } from '../hash.ts';
 import type { Job } from '../job/job.ts';
 import { variablesIn } from '../job/template.ts';
 import { ModelTask } from '../tasks/model/model-task.ts';
+import { nativeParameters } from '../tasks/model/providers/gemini-format.ts';
 import type { Sent } from '../tasks/sent.ts';
 import type { Task } from '../tasks/task.ts';
 import type { Context } from '../worker/context.ts';
@@ -12,8 +13,8 @@ import type { BatchApi } from './apis/api.ts';
 import { bedrockBatches, toBedrockControlPlane } from './apis/bedrock.ts';
 import { BatchClient, type Readdress } from './apis/client.ts';
 import { geminiBatches, toNativeGemini } from './apis/gemini.ts';
-import { nativeParameters } from './apis/gemini-format.ts';
 import { openAiBatches } from './apis/openai.ts';
+import { vertexBatches } from './apis/vertex.ts';
 import type { JobHashes } from './records.ts';
 
 /** A step's context, with the job's Batch API. */
@@ -82,15 +83,23 @@ function apiFor({ job, objects, clock }: Context, task: ModelTask): BatchApi {
       nativeParameters(job.params ?? {}, model);
       return geminiBatches(client(toNativeGemini), model, job.embed !== undefined);
     case 'bedrock':
-      if (!job.batch) {
+      if (job.batch?.roleArn === undefined) {
         throw refusal(
           'Bedrock passes a batch through S3. Add batch: { roleArn: <a role that Bedrock may assume>, location: s3://<bucket>/<prefix> }.',
         );
       }
       return bedrockBatches(client(toBedrockControlPlane), model, job.batch, objects);
+    case 'vertex':
+      if (job.embed !== undefined || !task.target.provider.openAccount) {
+        throw refusal('rowcall has batches on Vertex only for prompts, in its own API. Remove "mode: batch".');
+      }
+      if (!job.batch) {
+        throw refusal('Vertex passes a batch through Cloud Storage. Add batch: { location: gs://<bucket>/<prefix> }.');
+      }
+      return vertexBatches(client, model, job.batch.location);
     default:
       throw refusal(
-        `rowcall has no batch mode for ${providerName}, only for openai, azure, anthropic, gemini and bedrock. Remove "mode: batch".`,
+        `rowcall has no batch mode for ${providerName}, only for openai, azure, anthropic, gemini, vertex and bedrock. Remove "mode: batch".`,
       );
   }
 }

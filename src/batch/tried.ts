@@ -1,3 +1,4 @@
+import { addSaving } from '../output/tally.ts';
 import type { RowError } from '../table/row-result.ts';
 import { failed } from '../tasks/outcomes.ts';
 import type { Outcome } from '../tasks/task.ts';
@@ -26,6 +27,7 @@ export function sumOf(bill: Bill, extra: Bill): Bill {
     inputTokens: tokens(bill.inputTokens, extra.inputTokens),
     outputTokens: tokens(bill.outputTokens, extra.outputTokens),
     costUsd: bill.costUsd === null ? null : bill.costUsd + (extra.costUsd ?? 0),
+    savedUsd: addSaving(bill.savedUsd, extra.savedUsd),
   };
 }
 

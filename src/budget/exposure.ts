@@ -1,5 +1,6 @@
 import { isPromptJob, type Job, messagesOf } from '../job/job.ts';
 import { expand, fill, parseTemplate } from '../job/template.ts';
+import { tierIn } from '../job/tier.ts';
 import { type Target, targetOf } from '../tasks/model/providers/presets.ts';
 import type { Task, Usage } from '../tasks/task.ts';
 import { expandSetting } from '../tasks/variables.ts';
@@ -40,7 +41,7 @@ const CHOICES = /^(n|best_of|candidate_?count)$/i;
 const THINKING_BUDGET = /^(budget_tokens|thinking_?budget)$/i;
 /** Parameters that have the provider fetch, run or generate something that the request does not hold. */
 const SERVER_WORK =
-  /^(web_search(_options)?|search_parameters|enable_search|google_?search|plugins|mcp_servers|container|data_sources|fallbacks|context_management|cached_?content|previous_response_id|conversation|prompt|preset|audio|systemTool)$/i;
+  /^(web_search(_options)?|search_parameters|enable_search|google_?search(Retrieval)?|googleMaps|enterpriseWebSearch|urlContext|codeExecution|retrieval|plugins|mcp_servers|container|data_sources|fallbacks|context_management|cached_?content|previous_response_id|conversation|prompt|preset|audio|systemTool)$/i;
 /** These hold the user's own words, so a key within them is no parameter. */
 const FREE_FORM = /^(properties|metadata|requestMetadata|promptVariables)$/;
 const SEARCHING_MODEL = /:online$|-search-|deep-research|(^|\/)(sonar|compound)/;
@@ -55,7 +56,7 @@ export function exposureOf(job: Job, task: Task): Exposure {
   const valuesOf = (name: RegExp): unknown[] => settings.filter(([key]) => name.test(key)).map(([, value]) => value);
   const largest = (name: RegExp): number => Math.max(0, ...valuesOf(name).map((value) => Number(value) || 0));
 
-  const askedTerms = termsAskedIn(params, target);
+  const askedTerms = { regional: task.regional, ...termsAskedIn(params, target) };
   const isClaude = /claude/.test(target?.model ?? '');
   // Some servers take a cap of -1 to mean none.
   const cap = Math.max(task.maxOutputTokens ?? 0, largest(CAP));
@@ -79,7 +80,7 @@ export function exposureOf(job: Job, task: Task): Exposure {
     constantBytes: Buffer.byteLength(texts.join('')) + (settings.length > 0 ? bytesOf(params) : 0) + bytesOf(schema),
     askedTerms,
     // A provider may serve a call on cheaper terms than were asked for, so the standard ones are always among them.
-    terms: isPromptJob(job) ? [{}, dearestTerms(askedTerms, params, target)] : [{}],
+    terms: isPromptJob(job) ? [{ regional: task.regional }, dearestTerms(askedTerms, params, target)] : [{}],
     mayCacheForAnHour: valuesOf(/^ttl$/).includes('1h'),
     fallbackModels: Array.isArray(params.models) ? params.models.map(String) : [],
     markup: target?.providerName === 'openrouter' && !job.price ? OPENROUTER_MARKUP : 1,
@@ -91,8 +92,7 @@ function termsAskedIn(params: Record<string, unknown>, target: Target | undefine
   if (target?.provider.pricedAs === 'anthropic') {
     return { fast: params.speed === 'fast', regional: params.inference_geo === 'us' };
   }
-  const tier = String(params.service_tier ?? Object(params.serviceTier).type ?? 'auto').toLowerCase();
-  return { tier: tier === 'auto' ? undefined : tier, fast: Object(params.performanceConfig).latency === 'optimized' };
+  return { tier: tierIn(params), fast: Object(params.performanceConfig).latency === 'optimized' };
 }
 
 /** Where a request leaves its terms open, an account's own settings can make them dearer. */

@@ -16,6 +16,8 @@ export interface Pricing {
   readonly openEnded: string | undefined;
   /** Null when it is unknown. */
   costOf(usage: Usage | undefined, call?: CallFacts): number | null;
+  /** What the prompt cache took off that cost, or, below 0, what writing to it added. Undefined if neither is known. */
+  savingOf(usage: Usage | undefined, call?: CallFacts): number | undefined;
   /** The most that a call of this size can cost; 0 when the price is unknown. */
   worstCase(size: Size): number;
   /** The error of a row that is too large for the whole budget. A budget that covers no row at all is not its fault. */
@@ -52,11 +54,19 @@ export async function pricingFor(job: Job, task: Task, mode: Job['mode'] = 'sync
   }
   const worstOf = price ? worstCaseOf(price, exposure, mode) : () => 0;
   const unpriced = exposure.fallbackModels.find((model) => price?.moments(Date.now(), model).length === 0);
+  const listed = (usage: Usage, call?: CallFacts): number | undefined =>
+    price?.(task.regional ? { ...usage, regional: true } : usage, mode, call);
 
   return {
     id: digest(canonicalJson([task.sent.settings, task.sent.variables, job.price ?? null, mode]), 16),
     openEnded: exposure.openEnded ?? (unpriced && `no price is known for the fallback model ${unpriced}`),
-    costOf: (usage, call) => (usage && (price?.(usage, mode, call) ?? usage.costUsd)) ?? null,
+    costOf: (usage, call) => (usage && (listed(usage, call) ?? usage.costUsd)) ?? null,
+    savingOf(usage, call) {
+      if (!price || !(usage?.cacheReadTokens || usage?.cacheWriteTokens)) return undefined;
+      const cached = { ...usage, costUsd: undefined };
+      const uncached = { ...cached, cacheReadTokens: 0, cacheWriteTokens: 0, hourCacheWriteTokens: 0 };
+      return (listed(uncached, call) ?? 0) - (listed(cached, call) ?? 0) || undefined;
+    },
     worstCase: ({ mostTokens }) => worstOf(mostTokens),
     overBudget({ bytes, mostTokens }) {
       const usd = worstOf(mostTokens);

@@ -1,3 +1,4 @@
+import { addSaving } from '../output/tally.ts';
 import type { Usage } from '../tasks/task.ts';
 
 /** What all the attempts for one group of rows came to. */
@@ -8,9 +9,12 @@ export interface Bill {
   usage: Usage | undefined;
   /** Null when a price is unknown. */
   costUsd: number | null;
+  /** By the provider's prompt cache. */
+  savedUsd?: number;
 }
 
-export function addToBill(bill: Bill, usage: Usage | undefined, costUsd: number | null): void {
+export function addToBill(bill: Bill, usage: Usage | undefined, costUsd: number | null, savedUsd?: number): void {
+  bill.savedUsd = addSaving(bill.savedUsd, savedUsd);
   bill.costUsd = bill.costUsd === null || costUsd === null ? null : bill.costUsd + costUsd;
   const earlier = bill.usage;
   bill.usage =

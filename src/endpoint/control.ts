@@ -16,9 +16,9 @@ export async function sendControl(endpoint: Endpoint, bill: Bill): Promise<void>
     const exchange = calls && (await endpoint.send(calls, request.size));
     if (!exchange) return;
 
-    const { reply, sending, costUsd } = exchange;
+    const { reply, sending, costUsd, savedUsd } = exchange;
     bill.calls++;
-    addToBill(bill, reply.usage, costUsd);
+    addToBill(bill, reply.usage, costUsd, savedUsd);
     if (wasServed(reply)) return health.answered(sending, clock.now(), true);
 
     const known = failureIn(reply, false);

@@ -6,10 +6,12 @@ import { Concurrency } from '../quota/concurrency.ts';
 import { Limiter } from '../quota/limiter.ts';
 import { bucketName, configuredRates } from '../quota/pace.ts';
 import { TokenMeter } from '../quota/tokens.ts';
+import { WarmUp } from '../quota/warm-up.ts';
 import type { QuotaContext } from '../stores/notes.ts';
 import type { Size } from '../tasks/request.ts';
 import type { Call, Task } from '../tasks/task.ts';
 import { Backlog } from './backlog.ts';
+import { wasServed } from './failure.ts';
 import { FaultFinder } from './fault-finder.ts';
 import { Health } from './health.ts';
 import { type Exchange, type SenderParts, sendOnce } from './sender.ts';
@@ -35,6 +37,7 @@ export interface Endpoint extends SenderParts {
   random: () => number;
   backlog: Backlog;
   faults: FaultFinder;
+  waitUntil: EndpointHost['waitUntil'];
   /** Makes one attempt. Undefined when the worker stopped before it was sent. */
   send(calls: Call[], size: Size, onSend?: () => void): Promise<Exchange | undefined>;
 }
@@ -47,7 +50,7 @@ export function openEndpoint(host: EndpointHost, job: Job, task: Task): Endpoint
   const limiter = new Limiter(host, {
     name: bucketName(job, task),
     configured: configuredRates(job.limits),
-    meter: new TokenMeter(task.tokenRule, task.maxOutputTokens),
+    meter: new TokenMeter(task.tokenRule, task.maxOutputTokens, task.cacheReadsSkipQuota),
     workers,
     slowStart: fixed === undefined,
     signal: stop.signal,
@@ -57,6 +60,18 @@ export function openEndpoint(host: EndpointHost, job: Job, task: Task): Endpoint
   // A server of the user's own takes any number of calls and queues them, whatever ceiling the job sets.
   const hasQuota = (): boolean => limiter.hasQuota && !task.concurrency?.queues;
   let pricing: Promise<Pricing> | undefined;
+  const warmUp = task.cachedPrefix && new WarmUp(clock, stop.signal);
+
+  const sendNow: Endpoint['send'] = async (calls, size, onSend) => {
+    let wasSent = false;
+    const exchange = await sendOnce(endpoint, calls, size, () => {
+      wasSent = true;
+      health.inFlight++;
+      onSend?.();
+    });
+    if (wasSent) health.inFlight--;
+    return exchange;
+  };
 
   const endpoint: Endpoint = {
     job,
@@ -68,6 +83,7 @@ export function openEndpoint(host: EndpointHost, job: Job, task: Task): Endpoint
     cutOff,
     health,
     backlog,
+    waitUntil: host.waitUntil,
     pricing: () => (pricing ??= pricingFor(job, task)),
     concurrency: new Concurrency({ clock, fixed, hasQuota, ...task.concurrency }),
     limiter,
@@ -81,15 +97,12 @@ export function openEndpoint(host: EndpointHost, job: Job, task: Task): Endpoint
       hasManyHosts: task.hasManyHosts,
       hasPeers: workers > 1,
     }),
-    async send(calls, size, onSend) {
-      let wasSent = false;
-      const exchange = await sendOnce(endpoint, calls, size, () => {
-        wasSent = true;
-        health.inFlight++;
-        onSend?.();
-      });
-      if (wasSent) health.inFlight--;
-      return exchange;
+    send(calls, size, onSend) {
+      if (!warmUp || calls[0]?.isUrgent) return sendNow(calls, size, onSend);
+      return warmUp.inTurn(
+        () => sendNow(calls, size, onSend),
+        (exchange) => exchange !== undefined && wasServed(exchange.reply),
+      );
     },
   };
   return endpoint;

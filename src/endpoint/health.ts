@@ -23,6 +23,8 @@ export interface HealthSnapshot {
   failingSince?: number;
   /** `suspected` while rows fail and none is answered, and `confirmed` once a control request has failed too. */
   outage?: 'suspected' | 'confirmed';
+  /** When a flex tier first had no room, since the latest answer. */
+  busySince?: number;
 }
 
 /** The record of one endpoint's answers and failures, from which the evidence for `whoseFault` is read. */
@@ -76,6 +78,12 @@ export class Health {
     return at - this.failingSince >= limitMs;
   }
 
+  /** Notes that a flex tier has no room, and says for how long it has answered nothing. */
+  busyFor(now: number): number {
+    this.#state.busySince = Math.max(this.#state.busySince ?? now, this.#answeredElsewhereAt);
+    return now - this.#state.busySince;
+  }
+
   sending(at: number): Sending {
     return { sequence: ++this.#sent, at };
   }
@@ -83,7 +91,7 @@ export class Health {
   answered(sending: Sending, now: number, isControl: boolean): void {
     this.proven = true;
     this.totals.answers++;
-    this.#state.failingSince = undefined;
+    this.#state.failingSince = this.#state.busySince = undefined;
     if (sending.sequence < this.#lastAnswered.sequence) return;
     this.#lastAnswered = sending;
     const stillFailing = this.#forgetOvertaken();
@@ -157,12 +165,12 @@ export class Health {
   }
 
   snapshot(): HealthSnapshot {
-    const { failingSince, outage } = this.#state;
-    return { failingSince, outage: outage ?? (this.#failing.passing.size > 0 ? 'suspected' : undefined) };
+    const { failingSince, outage, busySince } = this.#state;
+    return { failingSince, busySince, outage: outage ?? (this.#failing.passing.size > 0 ? 'suspected' : undefined) };
   }
 
-  restore({ failingSince, outage }: HealthSnapshot): void {
-    this.#state = { failingSince, outage };
+  restore({ failingSince, outage, busySince }: HealthSnapshot): void {
+    this.#state = { failingSince, outage, busySince };
   }
 
   /** Failures come back sooner than answers, so they mean little while most calls are still out. */

@@ -4,6 +4,7 @@ import { type Size, totalSize } from '../tasks/request.ts';
 import type { Call, Reply } from '../tasks/task.ts';
 import { backoffMs } from './backoff.ts';
 import { addToBill, type Bill } from './bill.ts';
+import { waitOutBusyPool } from './busy-pool.ts';
 import { sendControl } from './control.ts';
 import type { Endpoint } from './endpoint.ts';
 import { type Failure, failureIn, isRejection, wasServed } from './failure.ts';
@@ -48,6 +49,7 @@ export class RetriedCall {
   #history: FailureHistory | undefined;
   /** An invalid answer that is being asked again. It stands if nothing better comes, so that it is not bought anew. */
   #invalidAnswer: Pick<CallResult, 'reply' | 'latencyMs'> | undefined;
+  #timesTurnedAway = 0;
   #wasSent = false;
   #isDone = false;
 
@@ -108,10 +110,10 @@ export class RetriedCall {
     }
   }
 
-  #takeReply({ reply, sending, latencyMs, costUsd }: Exchange): Promise<void> | undefined {
+  #takeReply({ reply, sending, latencyMs, costUsd, savedUsd }: Exchange): Promise<void> | undefined {
     const { job, clock, stop, health } = this.#endpoint;
     this.#bill.calls++;
-    addToBill(this.#bill, reply.usage, costUsd);
+    addToBill(this.#bill, reply.usage, costUsd, savedUsd);
     if (failureIn(reply, job.http !== undefined)) return undefined;
     if (reply.outcome === 'fatal') stop.pause(reply.message);
     if (reply.outcome !== 'answered' && reply.outcome !== 'failed') return undefined;
@@ -131,6 +133,9 @@ export class RetriedCall {
     const { job, clock, stop, concurrency, random } = this.#endpoint;
     const failure = failureIn(reply, job.http !== undefined);
     if (!failure) return;
+    if (reply.outcome === 'throttled' && reply.isBusy) {
+      return waitOutBusyPool(this.#endpoint, reply, ++this.#timesTurnedAway);
+    }
     // A crowded server is sent fewer calls at a time, and that costs the row no attempt.
     if (reply.outcome === 'transient' && reply.cause === 'crowded' && concurrency.lower(sending.at, clock.now())) {
       return sleep(clock, backoffMs(1, reply.retryAfterMs, random), stop.signal);
@@ -208,7 +213,7 @@ export class RetriedCall {
 
   #finish({ reply, latencyMs }: Pick<CallResult, 'reply' | 'latencyMs'>): Promise<void> {
     this.#isDone = true;
-    const { attempts, calls, usage, costUsd } = this.#bill;
-    return this.#options.onResult({ reply, latencyMs, attempts, calls, usage, costUsd });
+    const { attempts, calls, usage, costUsd, savedUsd } = this.#bill;
+    return this.#options.onResult({ reply, latencyMs, attempts, calls, usage, costUsd, savedUsd });
   }
 }

@@ -28,6 +28,8 @@ export interface Exchange {
   latencyMs: number;
   /** 0 when nothing was billed, null when the price is unknown. */
   costUsd: number | null;
+  /** By the provider's prompt cache. */
+  savedUsd?: number;
 }
 
 /** Makes one attempt, within the budget and the quota. Undefined when the worker stopped before it was sent. */
@@ -67,10 +69,11 @@ export async function sendOnce(
     const billed = billedIn(reply);
     if (!billed && !mayBeBilled(reply)) return { reply, sending, latencyMs, costUsd: 0 };
     const prices = pricing ?? (await parts.pricing());
-    const costUsd = billed ? prices.costOf(billed.usage, { model: billed.model, at: slot.sentAt }) : 0;
+    const facts = { model: billed?.model, at: slot.sentAt };
+    const costUsd = billed ? prices.costOf(billed.usage, facts) : 0;
     // A hard cap has to assume the worst of a call whose bill is unknown, and so does a cap that is set later.
     bill = costUsd !== null && isWholeBill(billed?.usage) ? costUsd : reservation ? 'unknown' : prices.worstCase(size);
-    return { reply, sending, latencyMs, costUsd };
+    return { reply, sending, latencyMs, costUsd, savedUsd: prices.savingOf(billed?.usage, facts) };
   } finally {
     budget.settle(reservation, bill);
   }

@@ -29,6 +29,7 @@ import {
   outputPerRequest,
   type Purchases,
   type Range,
+  savingOf,
 } from './forecast.ts';
 import { RequestSample, type SampledRequest } from './request-sample.ts';
 
@@ -66,6 +67,11 @@ export interface Estimate {
   tokenizer: { name: string; fit: 'own' | 'stand_in' | 'calibrated' } | null;
   /** Null when the price is unknown. `batch` is null where the job has no batch mode. */
   cost_usd: { sync: Range; batch: Range | null } | null;
+  /**
+   * The tokens that all requests begin with, and what caching them takes off `cost_usd` in the job's mode. Null when
+   * the provider would cache none. `saved_usd` is null when the price is unknown.
+   */
+  prompt_cache: { tokens: number; saved_usd: Range | null } | null;
   /** The quota, per minute, as configured or as the provider last stated it. */
   rates: Rates | null;
   /** In sync mode. Null when no limit is known. */
@@ -141,6 +147,7 @@ async function forecast(context: Context, task: Task, { sample, chunks, ...found
     requests: misses.map((request) => ({ inputTokens: tokensOf(request), weight: request.weight })),
     calls: Math.min(requests, Math.ceil(fullCalls)),
     outputTokens: outputPerRequest(tokenizer && requests > 0 ? task.maxOutputTokens : 0, typical?.outputTokens),
+    prefix: tokenizer && requests > 0 ? cachedPrefixOf(task, tokenizer, ratio) : undefined,
   };
 
   const rates = expectedRates(job.limits, pace);
@@ -168,10 +175,22 @@ async function forecast(context: Context, task: Task, { sample, chunks, ...found
     output_tokens: tokenizer ? { ...outputTokens, from: typical?.outputTokens ? 'earlier_run' : 'cap' } : null,
     tokenizer: tokenizer ? { name: tokenizer.name, fit } : null,
     cost_usd: price && tokenizer ? await costsOf(context, task, purchases, price) : null,
+    prompt_cache: purchases.prefix
+      ? {
+          tokens: purchases.prefix.tokens,
+          saved_usd: price ? savingOf(purchases, price, job.mode, exposureOf(job, task).askedTerms) : null,
+        }
+      : null,
     rates: rates ?? null,
     duration_seconds: duration,
     aws_overhead_usd: awsCostOf(awsUsage),
   };
+}
+
+function cachedPrefixOf({ cachedPrefix }: Task, tokenizer: Tokenizer, ratio = 1): Purchases['prefix'] {
+  if (!cachedPrefix) return undefined;
+  const tokens = Math.round(tokenizer.count(cachedPrefix.request.excerpt()) * ratio);
+  return tokens >= cachedPrefix.leastTokens ? { tokens, isMarked: cachedPrefix.isMarked } : undefined;
 }
 
 async function costsOf(
@@ -185,14 +204,16 @@ async function costsOf(
     () => true,
     (error: unknown) => {
       if (!(error instanceof InvalidInputError) || context.job.mode === 'batch') throw error;
-      // Bedrock's settings for batches can wait until the price has made the case for them.
-      return targetOf(context.job).providerName === 'bedrock';
+      // Bedrock's and Vertex's settings for batches can wait until the price has made the case for them.
+      const { providerName, provider } = targetOf(context.job);
+      return providerName === 'bedrock' || (provider.openAccount !== undefined && context.job.embed === undefined);
     },
   );
   const { askedTerms } = exposureOf(context.job, task);
+  const inBatch = targetOf(context.job).provider.cache?.notInBatches ? { ...purchases, prefix: undefined } : purchases;
   return {
     sync: costOf(purchases, price, 'sync', askedTerms),
-    batch: canBatch ? costOf(purchases, price, 'batch', askedTerms) : null,
+    batch: canBatch ? costOf(inBatch, price, 'batch', askedTerms) : null,
   };
 }
 

@@ -24,6 +24,8 @@ export interface Purchases {
   calls: number;
   /** Per request. */
   outputTokens: Range;
+  /** The tokens that all requests begin with, if the provider caches so many. */
+  prefix?: { tokens: number; isMarked: boolean };
 }
 
 /** Up to the cap or, after a run, around its mean: wide enough for sampling error and for a somewhat different input. */
@@ -39,34 +41,58 @@ export function mapRange({ low, high }: Range, change: (end: number) => number):
   return { low: change(low), high: high === null ? null : change(high) };
 }
 
-/** On the `terms` that the job asks for. Where rates change with the time of day, from the cheapest to the dearest. */
-export function costOf({ requests, outputTokens }: Purchases, price: Price, mode: Job['mode'], terms: Terms): Range {
-  const moments = price.moments(Date.now());
-  const costs = (outputTokens: number): number[] =>
-    moments.map((at) =>
-      requests.reduce(
-        (usd, { inputTokens, weight }) => usd + weight * price({ inputTokens, outputTokens, ...terms }, mode, { at }),
-        0,
-      ),
-    );
+/**
+ * On the `terms` that the job asks for. Where rates change with the time of day, from the cheapest to the dearest.
+ * The upper end counts on the prompt cache only where hits are all but certain: for marked calls in sync mode.
+ */
+export function costOf(
+  { requests, outputTokens, prefix }: Purchases,
+  price: Price,
+  mode: Job['mode'],
+  terms: Terms,
+): Range {
+  const count = requests.reduce((sum, { weight }) => sum + weight, 0);
+  const costAt = (at: number, outputTokens: number, cached: number): number =>
+    requests.reduce((usd, { inputTokens, weight }) => {
+      const usage = { inputTokens, outputTokens, ...terms };
+      if (cached === 0) return usd + weight * price(usage, mode, { at });
+      const tokens = Math.min(cached, inputTokens);
+      const hit = price({ ...usage, cacheReadTokens: tokens }, mode, { at });
+      const miss = price({ ...usage, cacheWriteTokens: tokens }, mode, { at });
+      // One call in all misses.
+      return usd + weight * (hit + (miss - hit) / Math.max(1, count));
+    }, 0);
+  const costs = (outputTokens: number, cached = 0): number[] =>
+    price.moments(Date.now()).map((at) => costAt(at, outputTokens, cached));
   const { low, high } = outputTokens;
-  return { low: Math.min(...costs(low)), high: high === null ? null : Math.max(...costs(high)) };
+  const least = Math.min(...costs(low, prefix?.tokens));
+  const surelyCached = prefix?.isMarked && mode === 'sync' ? prefix.tokens : 0;
+  return { low: least, high: high === null ? null : Math.max(least, ...costs(high, surelyCached)) };
+}
+
+/** What the prompt cache takes off the cost. */
+export function savingOf(purchases: Purchases, price: Price, mode: Job['mode'], terms: Terms): Range {
+  const inputOnly = { ...purchases, outputTokens: { low: 0, high: 0 } };
+  const cached = costOf(inputOnly, price, mode, terms);
+  const plain = costOf({ ...inputOnly, prefix: undefined }, price, mode, terms);
+  const savings = [plain.low - cached.low, (plain.high ?? 0) - (cached.high ?? 0)];
+  return { low: Math.min(...savings), high: Math.max(...savings) };
 }
 
 /** In seconds. Null when no limit is known. */
 export function durationOf(
-  { requests, calls, outputTokens }: Purchases,
+  { requests, calls, outputTokens, prefix }: Purchases,
   { limits }: Job,
   task: Task,
   { rates, latencyMs }: { rates: Rates | undefined; latencyMs: number | undefined },
 ): Duration | null {
   // The meter knows the provider's rule for what a call takes from a token quota.
-  const meter = new TokenMeter(task.tokenRule, task.maxOutputTokens);
+  const meter = new TokenMeter(task.tokenRule, task.maxOutputTokens, task.cacheReadsSkipQuota);
 
   const slowest = (outputTokens: number): { limit: Duration['limit']; seconds: number } | undefined => {
     const takes = requests.map(({ inputTokens, weight }) => ({
       weight,
-      ...meter.learn(0, { inputTokens, outputTokens }),
+      ...meter.learn(0, { inputTokens, outputTokens, cacheReadTokens: prefix?.tokens }),
     }));
     const candidates = DIMENSIONS.flatMap((name): { limit: Duration['limit']; seconds: number }[] => {
       const rate = rates?.[name];

@@ -8,6 +8,7 @@ import { type Problem, shapeProblems } from './problems.ts';
 import { ruleProblems } from './rules.ts';
 import { jobSchema } from './schema.ts';
 import { decodeText } from './text.ts';
+import { tierIn } from './tier.ts';
 
 /** Where a definition came from, for messages and for the paths in it. */
 export interface Origin {
@@ -51,7 +52,10 @@ export function resolveJob(definition: unknown, origin: Origin = inCode()): Job 
     format: file.format ?? 'parquet',
     dedupe: file.dedupe ?? file.http === undefined,
     limits: file.limits ?? {},
-    retry: { attempts: file.retry?.attempts ?? 5, timeoutSeconds: file.retry?.timeoutSeconds ?? 600 },
+    retry: {
+      attempts: file.retry?.attempts ?? 5,
+      timeoutSeconds: file.retry?.timeoutSeconds ?? (tierIn(file.params) === 'flex' ? 900 : 600),
+    },
     input: file.input ?? {},
     ...(file.http && { http: withExactIntegers(file.http) }),
     ...(file.model && file.params && { params: withExactIntegers(file.params) }),

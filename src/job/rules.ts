@@ -14,6 +14,7 @@ const ONLY_FOR: Partial<Record<keyof JobFile, Kind[]>> = {
   auth: ['prompt', 'embed', 'http'],
   price: ['prompt', 'embed'],
   budget: ['prompt', 'embed'],
+  api: ['prompt'],
   system: ['prompt'],
   maxTokens: ['prompt'],
   readableFolders: ['prompt'],
@@ -51,7 +52,21 @@ export function ruleProblems(job: JobFile): Problem[] {
   if (kind === 'prompt' && job.price && job.price.output === undefined) {
     refuse('price', 'price needs output as well as input, in US dollars per million tokens.');
   }
-  return [...problems, ...accessProblems(job, callsModel)];
+  return [...problems, ...accessProblems(job, callsModel), ...batchProblems(job)];
+}
+
+function batchProblems({ model = '', batch }: JobFile): Problem[] {
+  const refusal = (key: string, message: string): Problem[] => [{ path: ['batch', key], message }];
+  if (batch && /^vertex\//i.test(model)) {
+    if (!batch.location.startsWith('gs://'))
+      return refusal('location', 'batch.location must start with gs:// for Vertex.');
+    if (batch.roleArn) return refusal('roleArn', 'batch.roleArn is for Bedrock. Remove it.');
+  } else if (batch) {
+    if (!batch.location.startsWith('s3://'))
+      return refusal('location', 'batch.location must start with s3://, except for Vertex.');
+    if (!batch.roleArn) return refusal('location', 'batch needs roleArn too: the role that Bedrock assumes.');
+  }
+  return [];
 }
 
 /** The rules on where a job's requests go, and on how they are let in. */

@@ -89,6 +89,10 @@ export const jobSchema = z.strictObject({
     .union([httpUrl, z.array(httpUrl).min(1)])
     .optional()
     .describe("Overrides the provider's. A list means replicas."),
+  api: z
+    .enum(['chat', 'responses'])
+    .optional()
+    .describe("Which of OpenAI's APIs to call. Default: chat, unless the model has only responses."),
   apiKeyEnv: text
     .regex(/^[A-Za-z_]\w*$/, 'must be the name of a variable, such as OPENAI_API_KEY, and not the key itself')
     .optional()
@@ -118,18 +122,20 @@ export const jobSchema = z.strictObject({
   mode: z.enum(['sync', 'batch']).optional().describe("batch uses the provider's Batch API. Default: sync."),
   batch: z
     .strictObject({
-      roleArn: text.describe('The role that Bedrock assumes to read and write the batch files.'),
-      location: text.regex(/^s3:\/\/./, 'must start with s3://').describe('The S3 prefix for the batch files.'),
+      roleArn: text.optional().describe('The role that Bedrock assumes to read and write the batch files.'),
+      location: text
+        .regex(/^(s3|gs):\/\/./, 'must start with s3:// or gs://')
+        .describe('The prefix for the batch files: in S3 for Bedrock, in Cloud Storage for Vertex.'),
     })
     .optional()
-    .describe('Needed by Bedrock in batch mode.'),
+    .describe('Needed by Bedrock and Vertex in batch mode.'),
   dedupe: z.boolean().optional().describe('Buy identical requests once. Default: true, but false for http.'),
   id: text.optional().describe('With dedupe off, the column that identifies a row.'),
   limits: limits.optional(),
   retry: z
     .strictObject({
       attempts: count.optional().describe('Default: 5.'),
-      timeoutSeconds: positive.optional().describe('For one attempt. Default: 600.'),
+      timeoutSeconds: positive.optional().describe('For one attempt. Default: 600, or 900 on a flex tier.'),
     })
     .optional(),
   budget: z

@@ -12,6 +12,8 @@ export interface Tally {
   output_tokens: number;
   /** Null when a price is unknown. */
   cost_usd: number | null;
+  /** What the provider's prompt cache took off the cost, less the surcharge for writing to it. Absent if unused. */
+  prompt_cache_saved_usd?: number;
 }
 
 export function emptyTally(): Tally {
@@ -22,7 +24,7 @@ export function rowsOf({ ok, error, skipped }: Pick<Tally, 'ok' | 'error' | 'ski
   return ok + error + skipped;
 }
 
-export function countRow(tally: Tally, { status, meta, calls }: RowResult): void {
+export function countRow(tally: Tally, { status, meta, calls, savedUsd }: RowResult): void {
   tally[status]++;
   if (meta.cached) {
     tally.cached++;
@@ -32,6 +34,7 @@ export function countRow(tally: Tally, { status, meta, calls }: RowResult): void
   tally.input_tokens += meta.input_tokens ?? 0;
   tally.output_tokens += meta.output_tokens ?? 0;
   tally.cost_usd = addCost(tally.cost_usd, meta.cost_usd);
+  if (savedUsd) tally.prompt_cache_saved_usd = addSaving(tally.prompt_cache_saved_usd, savedUsd);
 }
 
 export function addTally(tally: Tally, other: Tally): void {
@@ -39,11 +42,17 @@ export function addTally(tally: Tally, other: Tally): void {
     tally[name] += other[name];
   }
   tally.cost_usd = addCost(tally.cost_usd, other.cost_usd);
+  const saved = addSaving(tally.prompt_cache_saved_usd, other.prompt_cache_saved_usd);
+  if (saved !== undefined) tally.prompt_cache_saved_usd = saved;
 }
 
 /** The same rows as a later run sees them: there already, and free. */
 export function reusedTally({ ok, error, skipped }: Tally): Tally {
   return { ...emptyTally(), ok, error, skipped, cached: ok };
+}
+
+export function addSaving(a: number | undefined, b: number | undefined): number | undefined {
+  return a === undefined ? b : a + (b ?? 0);
 }
 
 function addCost(a: number | null, b: number | null): number | null {

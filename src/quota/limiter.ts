@@ -139,6 +139,7 @@ export class Limiter {
     if (limitsChanged) this.#unlimited = false;
 
     if (reply.outcome === 'answered') this.#throttledRows.answered(slot.key);
+    if (reply.outcome === 'throttled' && reply.isBusy) return;
     if (reply.outcome === 'throttled') this.#slowDown(slot, now, reply.retryAfterMs ?? 0, limitsChanged);
     else if ('usage' in reply && reply.usage) {
       const used = this.#options.meter.learn(slot.roughTokens, reply.usage);

@@ -15,19 +15,24 @@ const FAR_TOO_HIGH = 1.25;
 export class TokenMeter {
   readonly #rule: TokenRule;
   readonly #cap: number | undefined;
+  readonly #cacheReadsSkipQuota: boolean;
   #replies = 0;
   /** Moving sums of the input tokens that we guessed and that the provider reported. Their ratio corrects a guess. */
   #guessed = 0;
   #reported = 0;
   #meanOutput = 0;
+  /** The input tokens that a call will find in the prompt cache, where those are not counted. */
+  #meanCached = 0;
 
-  constructor(rule: TokenRule, cap: number | undefined) {
+  constructor(rule: TokenRule, cap: number | undefined, cacheReadsSkipQuota = false) {
     this.#rule = rule;
     this.#cap = cap;
+    this.#cacheReadsSkipQuota = cacheReadsSkipQuota;
   }
 
   predict(rough: number): Demand {
-    const input = this.#guessed > 0 ? (rough * this.#reported) / this.#guessed : rough;
+    const all = this.#guessed > 0 ? (rough * this.#reported) / this.#guessed : rough;
+    const input = Math.max(Math.min(all, 1), all - this.#meanCached);
     return this.#demand(input, this.#rule === 'used' ? this.#likelyOutput : (this.#cap ?? this.#likelyOutput));
   }
 
@@ -40,12 +45,16 @@ export class TokenMeter {
   }
 
   /** Learns from a reply, and returns what the call really took from the quota. */
-  learn(rough: number, { inputTokens, outputTokens }: Usage): Demand {
+  learn(rough: number, { inputTokens, outputTokens, cacheReadTokens = 0, cacheWriteTokens = 0 }: Usage): Demand {
     this.#meanOutput += (outputTokens - this.#meanOutput) / Math.min(MEMORY, ++this.#replies);
     this.#guessed = this.#guessed * (1 - 1 / MEMORY) + rough;
     this.#reported = this.#reported * (1 - 1 / MEMORY) + inputTokens;
+    const uncounted = this.#cacheReadsSkipQuota ? Math.min(inputTokens, cacheReadTokens) : 0;
+    // What the first call writes to the cache, the next ones will read.
+    const cached = this.#cacheReadsSkipQuota && this.#replies === 1 ? uncounted + cacheWriteTokens : uncounted;
+    this.#meanCached += (cached - this.#meanCached) / Math.min(MEMORY, this.#replies);
     const keepsCap = this.#rule === 'larger' || this.#rule === 'sum';
-    return this.#demand(inputTokens, keepsCap ? (this.#cap ?? outputTokens) : outputTokens);
+    return this.#demand(inputTokens - uncounted, keepsCap ? (this.#cap ?? outputTokens) : outputTokens);
   }
 
   /**

@@ -9,6 +9,7 @@ import { bedrockBatchApi } from './batch/bedrock.ts';
 import { geminiBatchApi } from './batch/gemini.ts';
 import { openAiBatchApi } from './batch/openai.ts';
 import { BatchQueue } from './batch/queue.ts';
+import { vertexBatchApi } from './batch/vertex.ts';
 import { openAi } from './dialects/openai.ts';
 import { dialectOf } from './dialects/routes.ts';
 import type { Bill } from './provider/bill.ts';
@@ -45,6 +46,7 @@ export async function startSimulator(options: SimulatorOptions = {}): Promise<Si
   provider.configure(settings);
   const queue = new BatchQueue(provider);
   const batchOperations = [
+    ...vertexBatchApi(queue),
     ...openAiBatchApi(queue),
     ...anthropicBatchApi(queue),
     ...geminiBatchApi(queue),

@@ -66,4 +66,6 @@ export interface RowResult {
    * The calls made for this row, throttled ones included. Rows that share a call each count a fraction. Not a column.
    */
   calls: number;
+  /** What the provider's prompt cache took off the cost of those calls. Not a column either. */
+  savedUsd?: number;
 }

@@ -24,6 +24,12 @@ export interface Task<Content = unknown> {
   readonly tokenRule: TokenRule;
   /** The most output tokens that one request can be billed. 0 where there are none, undefined where there is no cap. */
   readonly maxOutputTokens: number | undefined;
+  /** Tokens that are read from the provider's prompt cache take nothing from the quota. */
+  readonly cacheReadsSkipQuota?: boolean;
+  /** Present where all requests begin alike, at such length that the provider may cache that. */
+  readonly cachedPrefix?: CachedPrefix;
+  /** Every call is kept within one region, at a surcharge that no reply states. */
+  readonly regional?: boolean;
   /** How many requests one call takes. The engine halves a group that fails until it has found the bad row. */
   readonly group: { maxRequests: number; maxTextBytes: number };
   /** Calls in flight to begin with, and at most, when the job sets no `concurrency`. `queues` marks a self-hosted server. */
@@ -42,6 +48,15 @@ export interface Task<Content = unknown> {
   /** Judges what the ledger holds by the job's present rules. A task without it has no rules. */
   review?(recorded: Recorded): Review | Promise<Review>;
   close(): Promise<void>;
+}
+
+export interface CachedPrefix {
+  /** A request of the prefix alone, for its size. It is never sent. */
+  request: Request;
+  /** The provider caches no fewer. */
+  leastTokens: number;
+  /** The requests mark it, so that hits can be counted on. Otherwise the provider caches it when it can. */
+  isMarked: boolean;
 }
 
 /** A reply as it came, without credentials or cookies. The ledger keeps it, so that other rules can judge it later. */
@@ -139,7 +154,8 @@ export type Outcome =
   | { outcome: 'answered'; values: unknown[]; usage?: Usage; model?: string }
   /** The row is at fault. A `billed` failure is recorded, so it is not bought again. `askAgain` allows one more try. */
   | { outcome: 'failed'; error: RowError; billed: boolean; askAgain?: boolean; usage?: Usage; model?: string }
-  | { outcome: 'throttled'; message: string; retryAfterMs?: number; usage?: Usage; model?: string }
+  /** `isBusy`: a flex tier has no room just now, which says nothing of the quota. */
+  | { outcome: 'throttled'; message: string; retryAfterMs?: number; isBusy?: true; usage?: Usage; model?: string }
   | {
       outcome: 'transient';
       /**

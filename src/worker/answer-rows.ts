@@ -132,6 +132,7 @@ function calledResult(
     error: entry.error ?? null,
     reply: batch.keepsReplies && entry.reply ? replyJson(entry.reply) : undefined,
     calls: paid ? entry.calls : 0,
+    savedUsd: paid ? entry.savedUsd : undefined,
     meta: {
       source: batch.source,
       row,

@@ -26,6 +26,7 @@ export function entriesOf(result: CallResult, payers: string[], weights: number[
       inputTokens: usage ? share(usage.inputTokens) : null,
       outputTokens: usage ? share(usage.outputTokens) : null,
       costUsd: costUsd === null ? null : costUsd * (before / total - from),
+      savedUsd: result.savedUsd && result.savedUsd / payers.length,
       latencyMs: result.latencyMs,
     };
   });

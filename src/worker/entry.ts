@@ -18,6 +18,8 @@ export interface Entry extends Versioned, Recorded {
   inputTokens: number | null;
   outputTokens: number | null;
   costUsd: number | null;
+  /** By the provider's prompt cache. */
+  savedUsd?: number;
   latencyMs: number | null;
 }
 

@@ -15,6 +15,7 @@ import { answerSql, simulatorFor } from '../support/simulator.ts';
 
 const KEY = 'sk-batch-test-0123456789';
 const BEDROCK = { roleArn: 'arn:aws:iam::000000000000:role/batch', location: 's3://bucket/batches' };
+export const VERTEX_TOKEN = { authorization: 'Bearer ${VERTEX_API_KEY}' };
 
 export const PROVIDERS = {
   openai: { model: 'openai/gpt-4o-mini' },
@@ -22,6 +23,7 @@ export const PROVIDERS = {
   anthropic: { model: 'anthropic/claude-haiku-4-5' },
   gemini: { model: 'gemini/gemini-2.5-flash' },
   bedrock: { model: 'bedrock/amazon.nova-lite-v1:0', batch: BEDROCK },
+  vertex: { model: 'vertex/gemini-2.5-flash', batch: { location: 'gs://bucket/batches' }, headers: VERTEX_TOKEN },
 };
 
 export function writeRows(file, count, text = (row) => `row ${row}`) {

@@ -1,5 +1,6 @@
 // Random jobs for the property test of the bill. To cover something new, add a line to one of the tables below.
 import fc from 'fast-check';
+import { VERTEX_TOKEN } from '../batch/support.ts';
 
 /** Words, CJK and punctuation: the simulator counts from 0.21 to 0.6 tokens a byte for them. */
 const longText = fc
@@ -23,7 +24,7 @@ const unlisted = { ...compatible, needsPrice: true, prices: { input: 3, output: 
 /**
  * By model. `prices` are the list prices in US dollars per million tokens, written out so that they check the price
  * code. `params` are those that bear on the bill. `embed` is the provider's embedding model, and `batch` holds the job
- * keys of batch mode, where there is one. `settings` are the simulator's.
+ * keys of batch mode, where there is one. `keys` are set in every prompt job. `settings` are the simulator's.
  */
 export const MODELS = {
   'openai/gpt-5-mini': {
@@ -31,6 +32,12 @@ export const MODELS = {
     params: { tools: openAiTools, service_tier: tiers('auto', 'default', 'flex', 'priority') },
     settings: { tier: tiers('default', 'priority') },
     embed: { model: 'openai/text-embedding-3-small', input: 0.02 },
+    batch: {},
+  },
+  'openai/gpt-5.6': {
+    prices: { input: 4, output: 20, tiers: { flex: 0.5, priority: 2 } },
+    params: { service_tier: tiers('auto', 'flex'), prompt_cache_options: always({ mode: 'implicit' }) },
+    keys: { api: fc.constantFrom('chat', 'responses') },
     batch: {},
   },
   'azure/gpt-4o-mini': {
@@ -56,8 +63,18 @@ export const MODELS = {
     params: { reasoning_effort: tiers('none', 'low') },
     batch: {},
   },
+  'vertex/gemini-2.5-flash': {
+    prices: { input: 0.3, output: 2.5, tiers: { flex: 0.5 } },
+    params: {
+      reasoning_effort: tiers('none', 'low'),
+      service_tier: tiers('flex'),
+      tools: inlineOrVariable.map((description) => [{ functionDeclarations: [{ name: 'look_up', description }] }]),
+    },
+    keys: { headers: always(VERTEX_TOKEN) },
+    batch: { batch: { location: 'gs://bucket/batches' } },
+  },
   'bedrock/amazon.nova-lite-v1:0': {
-    prices: { input: 0.06, output: 0.24, tiers: { flex: 0.5, priority: 1.75 } },
+    prices: { input: 0.06, output: 0.24, cacheRead: 0.25, cacheWrite: 1, tiers: { flex: 0.5, priority: 1.75 } },
     params: {
       toolConfig: inlineOrVariable.map((description) => ({
         tools: [{ toolSpec: { name: 'look_up', description, inputSchema: { json: INPUT } } }],
@@ -105,10 +122,14 @@ const EMBED_KEYS = { batchSize: fc.integer({ min: 1, max: 16 }) };
 /** A test fails for a job key that is in neither list, so that a new key cannot go unconsidered. */
 export const VARIED_KEYS = [
   ...Object.keys({ ...COMMON_KEYS, ...PROMPT_KEYS, ...EMBED_KEYS }),
-  ...['model', 'prompt', 'messages', 'embed', 'params', 'maxTokens', 'price', 'mode', 'batch', 'budget'],
+  ...['model', 'api', 'prompt', 'messages', 'embed', 'params', 'maxTokens', 'price', 'mode', 'batch', 'budget'],
 ];
 export const KEYS_WITHOUT_A_BILL = [
   'readableFolders',
+  'auth',
+  'headers',
+  'rules',
+  'keepReply',
   'name',
   'baseUrl',
   'http',
@@ -124,10 +145,17 @@ const template = fc.constantFrom('Say {{text}}', '${POLICY} {{text}}', '{{text}}
 const afterExample = (example, prompt) =>
   [example, 'Yes', prompt].map((content, at) => ({ role: at === 1 ? 'assistant' : 'user', content }));
 
-function promptJob(model, { params, prices }) {
-  const cap = fc.constantFrom(12, 60, 2000);
+function promptJob(model, { params, prices, keys = {} }) {
+  const cap = fc.constantFrom(16, 60, 2000);
   return fc
-    .tuple(template, some(PROMPT_KEYS), some(params), cap, fc.boolean(), fc.option(inlineOrVariable, { freq: 2 }))
+    .tuple(
+      template,
+      fc.tuple(some(PROMPT_KEYS), fc.record(keys)).map(([some, all]) => ({ ...some, ...all })),
+      some(params),
+      cap,
+      fc.boolean(),
+      fc.option(inlineOrVariable, { freq: 2 }),
+    )
     .map(([prompt, keys, params, cap, isCapInParams, example]) => {
       const capField = /^(openai|azure)/.test(model) ? 'max_completion_tokens' : 'max_tokens';
       const capped = isCapInParams ? { params: { ...params, [capField]: cap } } : { params, maxTokens: cap };

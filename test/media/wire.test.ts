@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { BedrockRuntimeClient, ConverseCommand } from '@aws-sdk/client-bedrock-runtime';
 import { createModelContent, createPartFromBase64, createUserContent } from '@google/genai';
 import { expect, test } from 'vitest';
-import { toNative } from '../../src/batch/apis/gemini-format.ts';
+import { toNative } from '../../src/tasks/model/providers/gemini-format.ts';
 import { batchRig, PROVIDERS } from '../batch/support.ts';
 import { anthropicSdk, azureSdk, bedrockSettings, geminiSdk, openAiSdk } from '../simulator/sdks.ts';
 import { readOutput } from '../support/duckdb.ts';

@@ -106,7 +106,7 @@ describe('the source', () => {
     [
       'the AWS SDK',
       AWS_SDK,
-      /^(src\/stores\/aws|src\/aws|functions)\/|^src\/(tasks\/model\/providers|batch\/apis)\/(bedrock|usage)/,
+      /^(src\/stores\/aws|src\/aws|functions)\/|^src\/(tasks\/model\/providers|batch\/apis)\/(bedrock|usage)|\/google\/token/,
     ],
     ['CDK', CDK, /^infra\//],
     ['DuckDB', DUCKDB, /^src\/sql\//],
@@ -124,14 +124,12 @@ describe('the build', () => {
     expect(distinct(imported.map(({ to }) => to))).toEqual(distinct(declared));
   });
 
-  test('takes no development package inside but the AWS SDK, and the readers of pictures and PDFs', () => {
+  test("takes no development package inside but the clouds' own, and the readers of pictures and PDFs", () => {
     const bundled = globSync('dist/*.js', { cwd: PROJECT }).flatMap((file) => packagesBundledIn(read(file)));
     expect(bundled).toContain('@aws-sdk/client-s3');
     // Installed, the PDF library would take 32 MB.
-    const readers = ['@cantoo/pdf-lib', 'fflate', 'image-size'];
-    expect(distinct(bundled).filter((name) => name in manifest.devDependencies && !AWS_SDK.test(name))).toEqual(
-      readers,
-    );
+    const others = ['@cantoo/pdf-lib', 'fflate', 'google-auth-library', 'image-size'];
+    expect(distinct(bundled).filter((name) => name in manifest.devDependencies && !AWS_SDK.test(name))).toEqual(others);
   });
 });
 

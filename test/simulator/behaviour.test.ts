@@ -192,7 +192,7 @@ describe('the bill', () => {
   test('counts each prompt that was billed more than once, once', () => {
     const meter = new Meter();
     const charge = (prompt, model = 'm') =>
-      meter.charge({ model, context: '', prompts: [prompt] }, { inputTokens: 2, outputTokens: 1 });
+      meter.charge({ model, context: '', prompts: [prompt] }, { inputTokens: 2, outputTokens: 1, reasoningTokens: 0 });
     for (const count of [5000, 300, 10]) for (let row = 0; row < count; row++) charge(`row ${row}`);
     charge('row 4000', 'another model');
     expect(meter.bill()).toMatchObject({ billed: 5311, billedTwice: 300, inputTokens: 10_622, outputTokens: 5311 });

@@ -25,6 +25,10 @@ const CHANGES = {
     [EMBED, 'openai/text-embedding-3-large'],
   ],
   baseUrl: [[PROMPT, (url) => `${url}/v2`]],
+  api: [
+    [PROMPT, 'responses'],
+    [PROMPT, 'chat'],
+  ],
   apiKeyEnv: [[PROMPT, 'OTHER_KEY']],
   auth: [
     { tokenUrl: '${API}/token?tenant=2' },

@@ -1,6 +1,6 @@
+import { fromNative, toNative } from '../../tasks/model/providers/gemini-format.ts';
 import { type BatchApi, type BatchStatus, errorStatus, joinLines } from './api.ts';
 import type { BatchClient } from './client.ts';
-import { fromNative, toNative } from './gemini-format.ts';
 
 interface Operation {
   name: string;
@@ -39,6 +39,10 @@ const STATUSES = new Map<number | undefined, number>([
   [11, 400],
   [16, 401],
 ]);
+
+export function statusOfCode(code: number | undefined): number {
+  return errorStatus(code, STATUSES.get(code) ?? 500);
+}
 
 /** The native API lies beside the OpenAI-compatible one, and takes any bearer token for an OAuth one. */
 export function toNativeGemini(base: URL, headers: Record<string, string>): void {
@@ -118,7 +122,7 @@ export function geminiBatches(client: BatchClient, model: string, embeds: boolea
       for await (const { value, isDamaged } of lines) {
         const { key: id, response, error } = value;
         if (response && !error) yield { id, status: 200, body: fromNative(response), isDamaged };
-        else yield { id, status: errorStatus(error?.code, STATUSES.get(error?.code) ?? 500), body: { error } };
+        else yield { id, status: statusOfCode(error?.code), body: { error } };
       }
     },
 

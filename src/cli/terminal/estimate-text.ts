@@ -69,7 +69,7 @@ function tokenLines({ input_tokens, framing_tokens, output_tokens, tokenizer }: 
     : [input, ['Output tokens', `${span(output_tokens, formatCount)} (${basis})`]];
 }
 
-function costLines({ cost_usd, tokenizer }: Estimate, { budget, mode }: Job): Line[] {
+function costLines({ cost_usd, tokenizer, prompt_cache: cache }: Estimate, { budget, mode }: Job): Line[] {
   if (!cost_usd) {
     return [
       ['Cost', tokenizer ? 'unknown: add price: { input, output } to the job' : 'unknown: the job calls no model'],
@@ -80,6 +80,10 @@ function costLines({ cost_usd, tokenizer }: Estimate, { budget, mode }: Job): Li
     ['Cost, sync', span(sync, formatDollars)],
     ['Cost, batch', batch ? span(batch, formatDollars) : 'this job has no batch mode'],
   ];
+  if (cache?.saved_usd?.high && cache.saved_usd.high > 0) {
+    const shared = `the ${formatCount(cache.tokens)} tokens that all rows begin with`;
+    lines.push(['Prompt cache', `takes ${span(cache.saved_usd, formatDollars)} off, for ${shared}`]);
+  }
   const { low, high } = cost_usd[mode] ?? sync;
   if (budget && budget.usd < (high ?? Infinity)) {
     const amount = `${formatDollars(budget.usd)}${budget.per ? ` a ${budget.per}` : ''}`;

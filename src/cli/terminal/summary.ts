@@ -1,4 +1,4 @@
-import { formatCount, formatDuration } from '../../format.ts';
+import { formatCount, formatDollars, formatDuration } from '../../format.ts';
 import type { Summary } from '../../output/summary.ts';
 import { EXIT } from './exit.ts';
 import { printable } from './terminal.ts';
@@ -33,6 +33,7 @@ function shellWord(text: string): string {
 
 function describe(summary: Summary, out: string): string {
   const { status, rows, ok, error, skipped, pending, input_tokens, output_tokens, cost_usd } = summary;
+  const { prompt_cache_saved_usd: saved = 0 } = summary;
   const counts = (values: Record<string, number>): string =>
     Object.entries(values)
       .map(([name, count]) => `${formatCount(count)} ${name}`)
@@ -44,6 +45,7 @@ function describe(summary: Summary, out: string): string {
     `Rows    ${formatCount(rows)}: ${counts({ ok, error, skipped, ...(pending > 0 && { pending }) })}`,
     `Calls   ${describeCalls(summary)}`,
     ...(summary.model === null ? [] : [`Cost    ${describeCost(cost_usd)}${tokens}`]),
+    ...(saved > 0 ? [`Saved   ${formatDollars(saved)} by the provider's prompt cache`] : []),
     `Output  ${printable(out)}`,
   ].join('\n');
 }

@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { azure, readEmbeddings } from '../dialects/openai.ts';
+import { readResponse } from '../dialects/responses.ts';
 import { compatibleDialect } from '../dialects/routes.ts';
 import { checked, type HttpReply, type HttpRequest, parseJson, Refusal } from '../provider/dialect.ts';
 import {
@@ -21,7 +22,7 @@ const MAX_EMBEDDING_INPUTS = 50_000;
 
 const createRequest = z.strictObject({
   input_file_id: z.string(),
-  endpoint: z.enum(['/v1/chat/completions', '/v1/embeddings']),
+  endpoint: z.enum(['/v1/chat/completions', '/v1/responses', '/v1/embeddings']),
   completion_window: z.literal('24h'),
   metadata: z
     .record(z.string().max(64), z.string().max(512))
@@ -46,7 +47,7 @@ function readRows(text: string, endpoint: string, maxRows: number): BatchRow[] {
   if (new Set(lines.map(({ body }) => body.model)).size > 1) {
     throw new Refusal('bad_request', 'A batch must use a single model.', { code: 'mismatched_model' });
   }
-  if (lines.flatMap(({ body }) => body.input ?? []).length > MAX_EMBEDDING_INPUTS) {
+  if (endpoint === '/v1/embeddings' && lines.flatMap(({ body }) => body.input ?? []).length > MAX_EMBEDDING_INPUTS) {
     throw new Refusal('bad_request', `A batch takes at most ${MAX_EMBEDDING_INPUTS} embedding inputs.`);
   }
   const rows = lines.map(({ custom_id, body }) => ({ id: custom_id, body }));
@@ -146,7 +147,12 @@ export function openAiBatchApi(queue: BatchQueue): Operation[] {
       if (output) entry.output_file_id = store(output);
       if (errors || (output && vendor === azure)) entry.error_file_id = store(errors);
     };
-    const dialect = fields.endpoint === '/v1/embeddings' ? { ...vendor, read: readEmbeddings } : vendor;
+    const readers = {
+      '/v1/chat/completions': vendor.read,
+      '/v1/responses': readResponse,
+      '/v1/embeddings': readEmbeddings,
+    };
+    const dialect = { ...vendor, read: readers[fields.endpoint] };
     return queue.create({ ...input, dialect, keepsPartialResults: true, publish }, (batch) => {
       entry = { ...fields, batch };
       batches.set(`batch_${batch.number}`, entry);

@@ -12,6 +12,7 @@ import {
   type SentFile,
 } from '../provider/dialect.ts';
 import { fileAt, inlineFile } from '../provider/files.ts';
+import { markedPrefix } from '../provider/prompt-cache.ts';
 import type { Limit } from '../provider/quota.ts';
 import { anthropicSchemaProblem } from '../provider/schema-subsets.ts';
 
@@ -30,7 +31,11 @@ const source = z.discriminatedUnion('type', [
 ]);
 const block = z
   .object({ type: z.string(), text: z.string().optional(), source: source.optional(), cache_control: cacheControl })
-  .transform(({ source, ...block }) => ({ ...block, file: source && fileOf(block.type, source) }));
+  .transform(({ source, ...block }) => ({
+    ...block,
+    mark: block.cache_control?.ttl,
+    file: source && fileOf(block.type, source),
+  }));
 const content = z.union([z.string(), z.array(block)]);
 const anything = z.unknown().optional();
 const currentRequest = z.strictObject({
@@ -69,6 +74,7 @@ const ERRORS: Record<Failure, [status: number, type: string]> = {
   too_long: [400, 'invalid_request_error'],
   content_filter: [400, 'invalid_request_error'],
   throttled: [429, 'rate_limit_error'],
+  busy: [529, 'overloaded_error'],
   no_credit: [402, 'billing_error'],
   daily_quota: [429, 'rate_limit_error'],
   server_error: [500, 'api_error'],
@@ -113,15 +119,17 @@ function readMessage(body: unknown, version: unknown): Question {
   if (!asked.prompts[0]?.trim()) {
     throw new Refusal('bad_request', 'messages: text content blocks must contain non-whitespace text');
   }
-  const blocks = [request, system ?? [], ...messages.map((message) => message.content)].flat();
-  const [cache] = blocks.flatMap((block) => (typeof block === 'object' && block.cache_control) || []);
+  const contents = [system, ...messages.map((message) => message.content)];
+  if (contents.flat().some((block) => typeof block === 'object' && block.text?.trim() === '')) {
+    throw new Refusal('bad_request', 'text content blocks must contain non-whitespace text');
+  }
   return {
     model,
     cap,
     ...asked,
     addedTokens: tools ? TOOL_PROMPT_TOKENS : 0,
-    cachedFor: cache?.ttl,
-    reply: ({ id, text, stop, inputTokens, outputTokens, cachedFor, webSearches }) => {
+    cached: request.cache_control ? { ttl: request.cache_control.ttl } : markedPrefix([tools, schema], contents),
+    reply: ({ id, text, stop, inputTokens, outputTokens, cache: { read, written, ttl }, webSearches }) => {
       const isRefusal = STOP_REASONS[stop] === 'refusal';
       return {
         id: `msg_${id}`,
@@ -133,10 +141,10 @@ function readMessage(body: unknown, version: unknown): Question {
         stop_sequence: null,
         stop_details: isRefusal ? { type: 'refusal', category: null, explanation: text } : null,
         usage: {
-          input_tokens: cachedFor ? 0 : inputTokens,
-          cache_creation_input_tokens: cachedFor ? inputTokens : 0,
-          cache_creation: cachedFor && { [`ephemeral_${cachedFor}_input_tokens`]: inputTokens },
-          cache_read_input_tokens: 0,
+          input_tokens: inputTokens - read - written,
+          cache_creation_input_tokens: written,
+          cache_creation: ttl && { [`ephemeral_${ttl}_input_tokens`]: written },
+          cache_read_input_tokens: read,
           output_tokens: outputTokens,
           server_tool_use: webSearches > 0 ? { web_search_requests: webSearches } : undefined,
         },
@@ -150,6 +158,7 @@ export function anthropic({ headers }: HttpRequest): Dialect {
   const version = headers['anthropic-version'];
   return {
     tokenRule: 'used',
+    cacheReadsSkipQuota: true,
     checkHeaders(request, apiKey) {
       checkKey(request.headers['x-api-key'] ?? bearerOf(request), apiKey);
       if (!VERSIONS.includes(String(version))) {

@@ -14,11 +14,13 @@ import {
   type SentFile,
 } from '../provider/dialect.ts';
 import { inlineFile } from '../provider/files.ts';
+import { type MarkedBlock, markedPrefix } from '../provider/prompt-cache.ts';
 import { anthropicSchemaProblem } from '../provider/schema-subsets.ts';
 
 const source = z.strictObject({ bytes: z.string() });
 const block = z.object({
   text: z.string().regex(/\S/, 'The text field in the ContentBlock object is blank.').optional(),
+  cachePoint: z.strictObject({ type: z.literal('default'), ttl: z.enum(['5m', '1h']).default('5m') }).optional(),
   image: z.strictObject({ format: z.enum(['png', 'jpeg', 'gif', 'webp']), source }).optional(),
   document: z
     .strictObject({
@@ -80,6 +82,7 @@ const ERRORS: Record<Failure, [status: number, type: string, message?: string]> 
   too_long: [400, 'ValidationException', 'Input is too long for requested model.'],
   content_filter: [400, 'ValidationException', 'This request has been blocked by our content filters.'],
   throttled: [429, 'ThrottlingException', 'Too many requests, please wait before trying again.'],
+  busy: [503, 'ServiceUnavailableException', 'Bedrock is unable to process your request.'],
   no_credit: [403, 'AccessDeniedException', 'Model access is denied due to INVALID_PAYMENT_INSTRUMENT.'],
   daily_quota: [429, 'ThrottlingException', 'Too many tokens per day, please wait before trying again.'],
   server_error: [500, 'InternalServerException'],
@@ -112,14 +115,15 @@ function isSignedWith(secret: string, { method, path, query, headers, body }: Ht
   return expected.toString('hex') === signature;
 }
 
-function readBlocks(content: z.output<typeof blocks>, hasSchema: boolean): { text?: string; file?: SentFile }[] {
+function readBlocks(content: z.output<typeof blocks>, hasSchema: boolean): (MarkedBlock & { file?: SentFile })[] {
   if (content.some(({ document }) => document) && !content.some(({ text }) => text)) {
     throw new Refusal('bad_request', 'A text block must be included when using documents.');
   }
   if (hasSchema && content.some(({ document }) => document?.citations?.enabled)) {
     throw new Refusal('bad_request', 'Citations cannot be used with structured outputs.');
   }
-  return content.map(({ text, image, document }) => {
+  return content.map(({ text, image, document, cachePoint }) => {
+    if (cachePoint) return { mark: cachePoint.ttl };
     if (image) return { file: inlineFile(`image/${image.format}`, image.source.bytes, 3.75 * 2 ** 20) };
     return document ? { file: inlineFile('application/pdf', document.source.bytes, 4.5 * 2 ** 20) } : { text };
   });
@@ -135,20 +139,34 @@ function readConverse(body: unknown, model: string): Question {
   // Bedrock publishes no subset of its own, so Claude's is applied.
   const problem = schema && anthropicSchemaProblem(schema);
   if (problem) throw new Refusal('bad_request', `outputConfig.textFormat: Invalid schema. ${problem}`);
+  const turns = messages.map(({ role, content }) => ({ role, content: readBlocks(content, Boolean(schema)) }));
+  const cached = markedPrefix(
+    [toolConfig, schema],
+    [readBlocks(system ?? [], false), ...turns.map(({ content }) => content)],
+  );
+  if (cached && !/claude|nova/.test(model)) {
+    const message = 'You invoked an unsupported model or your request did not allow prompt caching.';
+    throw new Refusal('bad_request', message, { code: 'AccessDeniedException' });
+  }
   return {
     model,
     cap: inferenceConfig?.maxTokens,
     tier: serviceTier?.type,
-    ...conversation(
-      messages.map(({ role, content }) => ({ role, content: readBlocks(content, Boolean(schema)) })),
-      system,
-      schema,
-      toolConfig,
-    ),
-    reply: ({ text, stop, inputTokens, outputTokens, tier }) => ({
+    ...conversation(turns, system, schema, toolConfig),
+    cached,
+    reply: ({ text, stop, inputTokens, outputTokens, cache: { read, written, ttl }, tier }) => ({
       output: { message: { role: 'assistant', content: [{ text }] } },
       stopReason: STOP_REASONS[stop],
-      usage: { inputTokens, outputTokens, totalTokens: inputTokens + outputTokens },
+      usage: {
+        inputTokens: inputTokens - read - written,
+        outputTokens,
+        totalTokens: inputTokens + outputTokens,
+        ...(ttl && {
+          cacheReadInputTokens: read,
+          cacheWriteInputTokens: written,
+          cacheDetails: [{ ttl, inputTokens: written }],
+        }),
+      },
       serviceTier: { type: tier },
       metrics: { latencyMs: 0 },
     }),
@@ -159,6 +177,7 @@ function readConverse(body: unknown, model: string): Question {
 export function bedrock(model: string): Dialect {
   return {
     tokenRule: 'sum-refunded',
+    cacheReadsSkipQuota: true,
     checkHeaders(request, apiKey) {
       if (apiKey !== undefined && !isSignedWith(apiKey, request)) checkKey(bearerOf(request), apiKey);
     },

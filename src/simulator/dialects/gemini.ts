@@ -41,6 +41,9 @@ const generateRequest = z.strictObject({
     })
     .optional(),
   safetySettings: anything,
+  labels: anything,
+  tools: anything,
+  toolConfig: anything,
 });
 const embedRequest = z.strictObject({
   content,
@@ -59,6 +62,7 @@ const ERRORS: Record<Failure, [code: number, status: string, message?: string]> 
   too_long: [400, 'INVALID_ARGUMENT', 'The input token count exceeds the maximum number of tokens allowed.'],
   content_filter: [400, 'INVALID_ARGUMENT'],
   throttled: [429, 'RESOURCE_EXHAUSTED', 'Resource has been exhausted (e.g. check quota).'],
+  busy: [503, 'UNAVAILABLE', 'This model is currently experiencing high demand.'],
   no_credit: [429, 'RESOURCE_EXHAUSTED', 'Your prepayment credits are depleted.'],
   daily_quota: [429, 'RESOURCE_EXHAUSTED', 'You exceeded your current quota.'],
   server_error: [500, 'INTERNAL'],
@@ -84,14 +88,14 @@ function errorReply({ failure, message, details: { retryAfterMs } }: Refusal): H
 
 const unknownName = (key: string): string => `Invalid JSON payload received. Unknown name "${key}": Cannot find field.`;
 
-/** Gemini's native request, which the simulator takes only in batches. */
+/** Gemini's native request, which Vertex and Gemini's batches take. */
 export function readGenerateContent(body: unknown, model: string): Question {
-  const { contents, systemInstruction, generationConfig: config } = checked(generateRequest, body, unknownName);
+  const { contents, systemInstruction, generationConfig: config, tools } = checked(generateRequest, body, unknownName);
   const messages = contents.map(({ role, parts }) => ({ role, content: parts }));
   return {
     model,
     cap: config?.maxOutputTokens,
-    ...conversation(messages, systemInstruction?.parts, config?.responseJsonSchema),
+    ...conversation(messages, systemInstruction?.parts, config?.responseJsonSchema, tools),
     wants: config?.responseMimeType === 'application/json' ? 'json' : 'text',
     reply: ({ text, stop, inputTokens, outputTokens }) => ({
       candidates: [

@@ -14,6 +14,7 @@ import {
   type SentFile,
 } from '../provider/dialect.ts';
 import { fileAt } from '../provider/files.ts';
+import { type MarkedBlock, markedPrefix } from '../provider/prompt-cache.ts';
 import type { BucketState } from '../provider/quota.ts';
 import { openAiSchemaProblem } from '../provider/schema-subsets.ts';
 import { countTokens } from '../provider/tokens.ts';
@@ -36,9 +37,27 @@ const OTHER_PARAMETERS = [
   ...['tool_choice', 'tools', 'user', 'verbosity', 'web_search_options'],
 ];
 
+/** From GPT-5.6 on, a request can mark what to cache, and a write to the cache has a surcharge. */
+const MARKING_MODEL = /^gpt-(5\.([6-9]|\d\d)|[6-9])/;
+const RESPONSES_ONLY_MODEL = /^(gpt-5[.\d]*|o[13])-(pro|codex)/;
+
+export const cacheOptions = z
+  .strictObject({ mode: z.enum(['implicit', 'explicit']).optional(), ttl: z.literal('30m').optional() })
+  .optional();
+/** Marks last half an hour at OpenAI, and are billed as Anthropic's shorter ones. */
+export const breakpoint = z
+  .strictObject({ mode: z.literal('explicit') })
+  .transform(() => '5m' as const)
+  .optional();
+
 const cap = z.number().int().positive().nullish();
 const part = z.discriminatedUnion('type', [
-  z.object({ type: z.enum(['text', 'refusal']), text: z.string().optional() }),
+  z.object({
+    type: z.enum(['text', 'refusal']),
+    text: z.string().optional(),
+    prompt_cache_breakpoint: breakpoint,
+    cache_control: z.object({ type: z.literal('ephemeral') }).optional(),
+  }),
   z.object({
     type: z.literal('image_url'),
     image_url: z.strictObject({ url: z.string(), detail: z.enum(['auto', 'low', 'high']).optional() }),
@@ -56,6 +75,7 @@ const compatibleChat = z.looseObject({
   max_tokens: cap,
   max_completion_tokens: cap,
   service_tier: z.string().nullish(),
+  prompt_cache_options: cacheOptions,
   temperature: z.number().min(0).max(2).nullish(),
   stream: z.literal(false, 'the simulator does not stream').nullish(),
   response_format: z
@@ -87,7 +107,7 @@ const embeddingRequest = z.object({
 
 const FINISH_REASONS = { end: 'stop', length: 'length', refusal: 'stop', content_filter: 'content_filter' };
 
-function checkParameters(model: string, names: string[]): void {
+export function checkParameters(model: string, names: string[]): void {
   for (const param of names) {
     if (!KNOWN_PARAMETERS.has(param)) {
       throw new Refusal('bad_request', `Unknown parameter: '${param}'.`, { param, code: 'unknown_parameter' });
@@ -105,13 +125,33 @@ function checkParameters(model: string, names: string[]): void {
 /** OpenAI takes a PDF in a `file` part. Gemini's compatible endpoint has none, and takes one as if it were a picture. */
 type PdfPart = 'file' | 'image_url';
 
-function readPart(given: z.output<typeof part>, pdfPart: PdfPart): { text?: string; file?: SentFile } {
-  if (given.type !== 'file' && given.type !== 'image_url') return given;
+function readPart(given: z.output<typeof part>, pdfPart: PdfPart): MarkedBlock & { file?: SentFile } {
+  if (given.type !== 'file' && given.type !== 'image_url') {
+    return { text: given.text, mark: given.cache_control ? '5m' : given.prompt_cache_breakpoint };
+  }
   const url = given.type === 'file' ? given.file.file_data : given.image_url.url;
   if (given.type !== (url.startsWith('data:application/pdf;') ? pdfPart : 'image_url')) {
     throw new Refusal('bad_request', `Invalid content for a part of type '${given.type}'.`, { param: 'messages' });
   }
   return { file: fileAt(url) };
+}
+
+/** Unless it is told to cache only what is marked, a model that takes marks writes the whole of each request. */
+export function cachedIn(
+  {
+    model,
+    tools,
+    prompt_cache_options: options,
+  }: { model: string; tools?: unknown; prompt_cache_options?: { mode?: string } },
+  contents: Parameters<typeof markedPrefix>[1],
+): Question['cached'] {
+  const marked = markedPrefix([tools], contents);
+  if (MARKING_MODEL.test(model)) return options?.mode === 'explicit' ? marked : { ttl: '5m' };
+  if (OWN_MODEL.test(model) && (options || marked)) {
+    const param = options ? 'prompt_cache_options' : 'prompt_cache_breakpoint';
+    throw new Refusal('bad_request', `${param} is not supported on this model.`, { param });
+  }
+  return marked;
 }
 
 export function readChat(body: unknown, schemaProblem = openAiSchemaProblem): Question {
@@ -122,6 +162,9 @@ export function readChat(body: unknown, schemaProblem = openAiSchemaProblem): Qu
     role,
     content: Array.isArray(content) ? content.map((one) => readPart(one, pdfPart)) : content,
   }));
+  if (RESPONSES_ONLY_MODEL.test(model)) {
+    throw new Refusal('not_found', 'This model is only supported in v1/responses and not in v1/chat/completions.');
+  }
   if (OWN_MODEL.test(model)) checkParameters(model, Object.keys(request));
   const named = format?.type === 'json_schema' ? format.json_schema : undefined;
   const problem = named?.strict && schemaProblem(named.schema);
@@ -135,6 +178,10 @@ export function readChat(body: unknown, schemaProblem = openAiSchemaProblem): Qu
     reply: (answer) => chatReply(model, answer),
     tier: request.service_tier === 'auto' ? undefined : (request.service_tier ?? undefined),
     ...conversation(messages, undefined, named?.schema, request.tools),
+    cached: cachedIn(
+      request,
+      messages.map(({ content }) => content),
+    ),
   };
   if (format?.type !== 'json_object') return question;
   if (!/json/i.test(question.context + question.prompts[0])) {
@@ -146,7 +193,7 @@ export function readChat(body: unknown, schemaProblem = openAiSchemaProblem): Qu
 }
 
 function chatReply(model: string, answer: Answer): unknown {
-  const { id, text, stop, inputTokens, outputTokens, reasoningTokens, tier, statedCost } = answer;
+  const { id, text, stop, inputTokens, outputTokens, reasoningTokens, cache, tier, statedCost } = answer;
   const isWithheld = stop === 'refusal' || stop === 'content_filter';
   const message = { role: 'assistant', content: isWithheld ? null : text, refusal: stop === 'refusal' ? text : null };
   return {
@@ -160,7 +207,7 @@ function chatReply(model: string, answer: Answer): unknown {
       prompt_tokens: inputTokens,
       completion_tokens: outputTokens,
       total_tokens: inputTokens + outputTokens + reasoningTokens,
-      prompt_tokens_details: { cached_tokens: 0 },
+      prompt_tokens_details: { cached_tokens: cache.read, cache_write_tokens: cache.ttl && cache.written },
       ...statedCost,
     },
   };
@@ -204,6 +251,7 @@ const ERRORS: Record<Failure, [status: number, type: string, code: string | null
   too_long: [400, 'invalid_request_error', 'context_length_exceeded'],
   content_filter: [400, 'invalid_request_error', 'content_filter'],
   throttled: [429, 'requests', 'rate_limit_exceeded'],
+  busy: [429, 'resource_unavailable', 'resource_unavailable'],
   no_credit: [429, 'insufficient_quota', 'insufficient_quota'],
   daily_quota: [429, 'requests', 'rate_limit_exceeded'],
   server_error: [500, 'server_error', null],

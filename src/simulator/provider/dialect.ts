@@ -23,6 +23,7 @@ export interface HttpReply {
 /** How one provider's endpoint words requests, answers and errors. */
 export interface Dialect {
   tokenRule: TokenRule;
+  cacheReadsSkipQuota?: boolean;
   /** Throws a `Refusal` unless the request has the headers that the provider wants, and the key if one is set. */
   checkHeaders(request: HttpRequest, apiKey: string | undefined): void;
   /** Throws a `Refusal` for a body that the provider would not take. */
@@ -47,8 +48,8 @@ export interface Question {
   addedTokens?: number;
   /** The service tier that the request names. */
   tier?: string;
-  /** How long the request asks to stay in the prompt cache. It is always written there, and never found. */
-  cachedFor?: '5m' | '1h';
+  /** The start that is marked for the prompt cache. Without `text`, all the request is written there and never found. */
+  cached?: { ttl: '5m' | '1h'; text?: string };
   /** The body of the 200. */
   reply(answer: Answer): unknown;
 }
@@ -58,6 +59,14 @@ export interface SentFile {
   /** Stands for it in the prompt, and so decides the answer: `[file <MD5 of its bytes>]` or `[link <address>]`. */
   text: string;
   tokens(model: string): number;
+}
+
+/** How many of a call's input tokens were read from the prompt cache, and how many written to it. */
+export interface CacheUse {
+  read: number;
+  written: number;
+  ttl?: '5m' | '1h';
+  key?: string;
 }
 
 export interface Answer {
@@ -70,7 +79,7 @@ export interface Answer {
   reasoningTokens: number;
   webSearches: number;
   tier: string;
-  cachedFor?: Question['cachedFor'];
+  cache: CacheUse;
   usd: number;
   /** The fields of the usage block that state the cost. */
   statedCost?: object;
@@ -84,6 +93,7 @@ export const FAILURES = {
   too_long: 'The input is too long.',
   content_filter: 'The prompt was filtered under the content management policy.',
   throttled: 'Rate limit reached. Please try again later.',
+  busy: 'Resource unavailable. The flex tier has no capacity for this request; please try again later.',
   no_credit: 'You exceeded your current quota, please check your plan and billing details.',
   daily_quota: 'Rate limit reached on requests per day (RPD). Please try again tomorrow.',
   server_error: 'The server had an error while processing your request.',

@@ -8,6 +8,9 @@ export const pricesShape = z.strictObject({
   /** US dollars per million tokens. */
   input: usd,
   output: usd,
+  /** The factors on the input rate for tokens that are read from the prompt cache, and written to it. */
+  cacheRead: usd.default(0.1),
+  cacheWrite: usd.default(1.25),
   /** By service tier, the factor on those rates. */
   tiers: z.record(z.string(), usd).default({}),
   /** Has replies in OpenAI's dialect state their cost as OpenRouter's do: paid from credits, or with the user's own key. */
@@ -15,17 +18,19 @@ export const pricesShape = z.strictObject({
 });
 
 const BATCH_FACTOR = 0.5;
-const CACHE_WRITE_FACTORS = { '5m': 1.25, '1h': 2 };
+const HOUR_CACHE_WRITE_FACTOR = 2;
 const USD_PER_SEARCH = 0.01;
 const BYOK_FEE = 0.05;
 
 /** What the provider charges for an answer, and what the reply says about that. */
 export function priced(
-  { inputTokens, outputTokens, reasoningTokens, webSearches, cachedFor, tier }: Omit<Answer, 'usd'>,
-  { input, output, tiers, stated }: z.output<typeof pricesShape>,
+  { inputTokens, outputTokens, reasoningTokens, webSearches, cache, tier }: Omit<Answer, 'usd'>,
+  { input, output, cacheRead, cacheWrite, tiers, stated }: z.output<typeof pricesShape>,
   isInBatch: boolean,
 ): Pick<Answer, 'usd' | 'statedCost'> {
-  const inputUsd = inputTokens * input * (cachedFor ? CACHE_WRITE_FACTORS[cachedFor] : 1);
+  const { read, written, ttl } = cache;
+  const writeFactor = ttl === '1h' ? HOUR_CACHE_WRITE_FACTOR : cacheWrite;
+  const inputUsd = input * (inputTokens - read - written + read * cacheRead + written * writeFactor);
   const factor = isInBatch ? BATCH_FACTOR : (tiers[tier] ?? 1);
   const usd = (factor * (inputUsd + (outputTokens + reasoningTokens) * output)) / 1e6 + webSearches * USD_PER_SEARCH;
   if (stated !== 'byok') return { usd, statedCost: stated && { cost: usd, is_byok: false } };

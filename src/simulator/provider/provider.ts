@@ -3,6 +3,7 @@ import { generate, inputTokensOf } from './answer.ts';
 import { Meter } from './bill.ts';
 import {
   type Answer,
+  type CacheUse,
   type Dialect,
   type HttpReply,
   type HttpRequest,
@@ -11,6 +12,7 @@ import {
   Refusal,
 } from './dialect.ts';
 import { priced } from './prices.ts';
+import { PromptCache } from './prompt-cache.ts';
 import { type Charge, chargesOf, type Limit, Quota, type Shortage } from './quota.ts';
 import { logNormal, pick, seededRandom } from './random.ts';
 import { changeSettings, type Scripted, type SettingChanges, type Settings } from './settings.ts';
@@ -27,6 +29,7 @@ const LIMIT_NAMES: Record<Limit, string> = {
 interface Call {
   question: Question;
   inputTokens: number;
+  cache: CacheUse;
   body: unknown;
   request?: HttpRequest;
 }
@@ -36,6 +39,7 @@ export class Provider {
   readonly meter = new Meter();
   settings: Settings = changeSettings({}, {});
   private readonly quota = new Quota();
+  private readonly cache = new PromptCache();
   private readonly slots = new Slots();
   private readonly timers = new Set<() => void>();
   // Two streams, so that which requests fail does not depend on when the others are served.
@@ -93,6 +97,7 @@ export class Provider {
       this.injectFault();
       const scripted = await this.runScript(call);
       if (scripted.failure) throw new Refusal(scripted.failure);
+      if (!scripted.reply) this.cache.keep(call.cache, this.clock.now());
       return scripted.reply ?? { status: 200, body: call.question.reply(this.answer(call, scripted)) };
     } catch (error) {
       return refuse(dialect, error) ?? dialect.errorReply(new Refusal('server_error'));
@@ -126,12 +131,14 @@ export class Provider {
     if (question.wants !== 'embeddings' && inputTokens > contextTokens) {
       throw new Refusal('too_long', `${inputTokens} tokens > ${contextTokens} maximum`);
     }
-    return { question, inputTokens, body, request };
+    const cache = this.cache.lookUp(question, inputTokens, this.settings.cacheLeastTokens, this.clock.now());
+    return { question, inputTokens, cache, body, request };
   }
 
   private async serveCall(dialect: Dialect, call: Call, hasLeft: () => boolean): Promise<HttpReply | undefined> {
     const { totals } = this.meter;
-    const { question, inputTokens } = call;
+    const { question, cache } = call;
+    const inputTokens = call.inputTokens - (dialect.cacheReadsSkipQuota ? cache.read : 0);
     const { reserved } = chargesOf(dialect.tokenRule, inputTokens, question.cap, 0);
     this.takeQuota(reserved, question.model);
 
@@ -149,6 +156,7 @@ export class Provider {
       const waitMs = scripted.latencyMs ?? logNormal(latencyMs, latencySigma, this.latencyRandom);
       if (waitMs > 0) await new Promise<void>((resolve) => this.after(waitMs, resolve));
       if (scripted.failure) throw new Refusal(scripted.failure);
+      if (answer) this.cache.keep(cache, this.clock.now());
       return answer ? { status: 200, body: question.reply(answer) } : scripted.reply;
     } finally {
       totals.inFlight--;
@@ -189,7 +197,7 @@ export class Provider {
     return (await this.settings.script?.({ model, prompt: prompts[0] ?? '', prompts, body, request })) ?? {};
   }
 
-  private answer({ question, inputTokens, request }: Call, scripted: Scripted): Answer {
+  private answer({ question, inputTokens, cache, request }: Call, scripted: Scripted): Answer {
     const { outputTokens, prices, tier } = this.settings;
     const { extraInputTokens = 0, reasoningTokens = 0, webSearches = 0 } = scripted;
     const answer: Answer = {
@@ -198,7 +206,7 @@ export class Provider {
       reasoningTokens,
       webSearches,
       tier: question.tier ?? tier,
-      cachedFor: question.cachedFor,
+      cache,
       usd: 0,
       ...generate(question, { outputTokens, ...scripted }),
     };

@@ -30,6 +30,8 @@ const settingsShape = z.strictObject({
   /** The models that exist. By default all do. */
   models: z.array(z.string()).optional(),
   contextTokens: count.optional(),
+  /** A shorter start is not cached, whatever the model. */
+  cacheLeastTokens: count.default(1024),
   /** Calls served at once. The others queue in order of arrival. */
   slots: count.optional(),
   /** Bills this much output for an answer, up to its cap, as if the model had reasoned first. */

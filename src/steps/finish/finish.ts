@@ -79,6 +79,7 @@ export async function finishInTime(
     pending,
     calls: Math.round(tally.calls),
     cost_usd: tally.cost_usd === null ? null : Number(tally.cost_usd.toPrecision(12)),
+    prompt_cache_saved_usd: tally.prompt_cache_saved_usd && Number(tally.prompt_cache_saved_usd.toPrecision(12)),
     rates: knownRates(configuredRates(job.limits), pace ?? { format: 1 }, clock.now()),
     notes: [...(note.notes ?? []), ...setAsideNotes(planned?.setAside ?? []), ...totals.notes.slice(0, MAX_NOTES)],
   };

@@ -57,8 +57,8 @@ export class Spool implements ResultSpool {
     this.#unwritten.push({ position, bytes, result });
     this.#unwrittenBytes += bytes;
     if (this.#unwrittenBytes >= BLOCK_BYTES) this.#writing ??= this.#write().catch(this.#worker.stop.fail);
-    const { status, error, meta, calls } = result;
-    return { status, value: null, error: error && { ...error, message: '', raw: null }, meta, calls };
+    const { status, error, meta, calls, savedUsd } = result;
+    return { status, value: null, error: error && { ...error, message: '', raw: null }, meta, calls, savedUsd };
   }
 
   /** A promise while results come faster than they are written. */

@@ -223,7 +223,12 @@ async function removeIfReplaced({ context: { objects }, request: { out }, pointe
 /** A row kept from an earlier run shows that run's cost, which is not this run's. */
 function asSeenBy(run: string, result: RowResult): RowResult {
   if (result.meta.run === run) return result;
-  return { ...result, calls: 0, meta: { ...result.meta, cached: result.meta.key !== null, cost_usd: 0 } };
+  return {
+    ...result,
+    calls: 0,
+    savedUsd: undefined,
+    meta: { ...result.meta, cached: result.meta.key !== null, cost_usd: 0 },
+  };
 }
 
 function tallyOf(results: RowResult[], spend: Tally): Tally {

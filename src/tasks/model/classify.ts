@@ -20,6 +20,8 @@ export interface Asked {
   /** The names of the request's fields that are the same for every row. */
   settings: string[];
   keyRemedy: string;
+  /** The job asks for a flex tier. */
+  isFlex?: boolean;
 }
 
 const anyOf = (...patterns: string[]): RegExp => new RegExp(patterns.join('|'), 'i');
@@ -27,9 +29,13 @@ const anyOf = (...patterns: string[]): RegExp => new RegExp(patterns.join('|'), 
 const NO_CREDIT = anyOf(
   'insufficient_quota|credit_balance_exhausted|(spend|usage)_limit_(exceeded|reached)|billing_(hard_limit|not_active)',
   'You have reached your specified|credit balance is too low|insufficient (credits?|balance|funds)|key limit exceeded',
-  'credits are depleted|INVALID_PAYMENT_INSTRUMENT',
+  'requires billing to be enabled|credits are depleted|INVALID_PAYMENT_INSTRUMENT',
 );
 const DAILY_QUOTA = anyOf('per[ _-]?day', '\\b[RT]PD\\b', 'daily (quota|limit)');
+/** A project can be set to flex without any request asking for it. */
+const BUSY_POOL = anyOf('resource[ _]unavailable', 'flex.{0,60}(capacity|resources)');
+/** A 429 that is about a quota names it. Bedrock's asks to wait. */
+const NAMES_QUOTA = anyOf('rate.?limit|quota|per min|\\b[RT]PM\\b|too many tokens|please wait before');
 const WRONG_KEY = anyOf(
   'API_KEY_INVALID|invalid_api_key|authentication_error',
   'API key (not valid|expired)',
@@ -107,6 +113,11 @@ export function classify({ status, headers, body, raw }: Rejection, asked: Asked
   if (status === 402 && says(/in_flight_budget_exhausted/)) return throttled();
   if (status === 402 || (status < 500 && says(NO_CREDIT))) {
     return pause('no_credit', 'The provider reports no credit left. Add some, or raise the spending limit.');
+  }
+  // Gemini and Bedrock answer 503 when a flex tier has no room, and Groq 498.
+  const isBusy = asked.isFlex && (status === 498 || status === 503 || (status === 429 && !NAMES_QUOTA.test(said)));
+  if ((isBusy && !says(DAILY_QUOTA) && !says(/Request too large/)) || (status === 429 && says(BUSY_POOL))) {
+    return { outcome: 'throttled', message, retryAfterMs: wait(), isBusy: true };
   }
   if (status === 429) {
     if (says(/Request too large/)) return failed('too_long', message, status, raw);

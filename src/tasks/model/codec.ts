@@ -5,7 +5,7 @@ import type { AnswerFormat } from '../../schema/answer-format.ts';
 import type { ValueType } from '../../table/value-type.ts';
 import { failed } from '../outcomes.ts';
 import type { Request } from '../request.ts';
-import type { Outcome, Task } from '../task.ts';
+import type { CachedPrefix, Outcome, Task } from '../task.ts';
 import { unreadable } from '../unreadable.ts';
 import type { Lookup } from '../variables.ts';
 import { type Asked, classify, errorIn } from './classify.ts';
@@ -32,6 +32,10 @@ export interface Codec<Content = unknown> extends Pick<Task, 'group' | 'maxOutpu
   encode(contents: Content[], lookup: Lookup): object;
   /** Reads the body of a success that answers `count` requests. Undefined if it is not the provider's kind of reply. */
   decode(body: object, count: number): Outcome | Promise<Outcome> | undefined;
+  /** The start that all requests share, if the provider may cache it. */
+  cachedPrefix?(lookup: Lookup): CachedPrefix | undefined;
+  /** If this rejection of `sent` may be about its marks, leaves them out from now on. Returns what undoes that. */
+  dropCacheMarks?(sent: object, message: string): (() => void) | undefined;
   /** Notes that the endpoint has accepted `sent`, so that no later rejection is taken to be about its format. */
   confirm?(sent: object): void;
   /** After the endpoint has rejected `sent` with this message: whether `encode` now has a plainer way to ask. */
@@ -61,7 +65,9 @@ export function readReply(
     return { ...failed('not_json', 'the reply is not JSON', status, raw), billed: !/^\s*</.test(raw) };
   }
   const fields = Object(body);
-  const outcome = fields.error ? undefined : codec.decode(fields, count);
+  // A response that failed part of the way through states both its error and its bill.
+  const isFailedResponse = fields.status === 'failed' && fields.usage;
+  const outcome = fields.error && !isFailedResponse ? undefined : codec.decode(fields, count);
   if (outcome) return outcome;
 
   // A gateway that has sent its 200 before it knows puts the real status in the body.

@@ -2,10 +2,12 @@ import { InvalidInputError, messageOf } from '../../errors.ts';
 import { withBareIntegers } from '../../job/exact-integers.ts';
 import { type Job, messagesOf } from '../../job/job.ts';
 import { bindTemplates, filePlaceholdersOf, variablesIn } from '../../job/template.ts';
+import { tierIn } from '../../job/tier.ts';
 import type { FileBase } from '../../media/scope.ts';
 import { bodyText } from '../../net/body.ts';
 import { follow, withinOrigin } from '../../net/redirects.ts';
 import { type Bounds, type HttpRequest, Transport } from '../../net/transport.ts';
+import type { Account } from '../auth/account.ts';
 import { TOKEN_REMEDY, withToken } from '../auth/bearer.ts';
 import { clientCredentials, tokenUrlOf } from '../auth/client-credentials.ts';
 import type { TokenSource } from '../auth/token-source.ts';
@@ -32,8 +34,23 @@ import { Replicas } from './replicas.ts';
 /** To begin with, for each replica: few enough that a laptop's server answers them all within the timeout. */
 const SELF_HOSTED_CONCURRENCY = 32;
 /** The request's fields that rowcall fills in the same way for every row, in every dialect. */
-const OWN_SETTINGS = ['max_tokens', 'max_completion_tokens', 'maxTokens', 'encoding_format'];
-const FORMAT_SETTINGS = ['response_format', 'output_config', 'outputConfig', 'json_schema', 'json_object', 'schema'];
+const OWN_SETTINGS = [
+  'max_tokens',
+  'max_completion_tokens',
+  'max_output_tokens',
+  'maxTokens',
+  'maxOutputTokens',
+  'encoding_format',
+];
+const FORMAT_SETTINGS = [
+  'response_format',
+  'output_config',
+  'outputConfig',
+  'json_schema',
+  'json_object',
+  'responseJsonSchema',
+  'schema',
+];
 
 /** Where requests go and what they carry, for one reading of the variables. */
 interface Route {
@@ -53,12 +70,15 @@ export class ModelTask implements Task {
   readonly maxOutputTokens: Task['maxOutputTokens'];
   readonly group: Task['group'];
   readonly concurrency: Task['concurrency'];
+  readonly cacheReadsSkipQuota: Task['cacheReadsSkipQuota'];
+  readonly cachedPrefix: Task['cachedPrefix'];
+  readonly regional: Task['regional'];
 
   readonly target: Target;
   readonly codec: Codec;
   readonly variables: Variables;
   readonly transport: Transport;
-  /** Gives the bearer tokens that stand in for a key, where the job has `auth`. */
+  /** Gives the bearer tokens that stand in for a key, where the job has `auth` or the provider an account. */
   readonly tokens: TokenSource | undefined;
   readonly referee: Referee;
 
@@ -66,6 +86,7 @@ export class ModelTask implements Task {
   private readonly environment: TaskEnvironment;
   private readonly keyVariable: string;
   private readonly replicas: Replicas | undefined;
+  private readonly account: Account | undefined;
   private readonly attacher: Attacher;
   private readonly uploads = new Uploads();
   private lastRoute: Route | undefined;
@@ -97,7 +118,16 @@ export class ModelTask implements Task {
       read: ({ headers = {}, ...reply }) => readReply(codec, { ...reply, headers }, 1, asked, clock.now()),
     });
     const transport = await Transport.open(environment, target.baseUrls.length);
-    return new ModelTask(job, environment, target, codec, variables, transport, referee);
+    const account = await target.provider.openAccount?.({
+      transport,
+      variables,
+      clock,
+      secrets: environment.secrets,
+      keyVariable: job.apiKeyEnv ?? target.provider.keyVariable,
+      baseUrl: expandSetting(target.baseUrls[0], variables.atStart),
+      hasOwnToken: job.auth !== undefined || parseHeaders(job.headers ?? {}, 'headers').has('authorization'),
+    });
+    return new ModelTask(job, environment, target, codec, variables, transport, referee, account);
   }
 
   private constructor(
@@ -108,6 +138,7 @@ export class ModelTask implements Task {
     variables: Variables,
     transport: Transport,
     referee: Referee,
+    account: Account | undefined,
   ) {
     const { providerName, provider, model, baseUrls } = target;
     this.job = job;
@@ -117,9 +148,10 @@ export class ModelTask implements Task {
     this.transport = transport;
     this.referee = referee;
     this.variables = variables;
-    this.tokens =
-      job.auth &&
-      clientCredentials(job.auth, { transport, variables, clock: environment.clock }, environment.secrets.place);
+    this.account = account;
+    this.tokens = job.auth
+      ? clientCredentials(job.auth, { transport, variables, clock: environment.clock }, environment.secrets.place)
+      : account?.tokens;
 
     // Replicas answer alike, so only the first is part of the keys.
     this.sent = whatIsSent(
@@ -132,6 +164,9 @@ export class ModelTask implements Task {
     this.tokenRule = provider.tokenRule;
     this.maxOutputTokens = codec.maxOutputTokens;
     this.group = codec.group;
+    this.cacheReadsSkipQuota = provider.cache?.readsSkipQuota;
+    this.cachedPrefix = codec.cachedPrefix?.(variables.atStart);
+    this.regional = account?.regional;
     if (provider.selfHosted) this.concurrency = { initial: SELF_HOSTED_CONCURRENCY * baseUrls.length, queues: true };
     if (baseUrls.length > 1) this.replicas = new Replicas(baseUrls, environment.clock, environment.warn);
 
@@ -206,7 +241,7 @@ export class ModelTask implements Task {
     return this.tokens ? withToken(this.tokens, bounds.signal, send) : send();
   }
 
-  /** Asks one server. A request is sent again only if it was refused, and the key or the format has since changed. */
+  /** Asks one server. A request is sent again only if it was refused, and the key or the way of asking has since changed. */
   private async send(
     requests: unknown[],
     replica: number,
@@ -238,7 +273,14 @@ export class ModelTask implements Task {
     if ('failure' in response) return this.variables.scrubbed(unanswered(response, origin));
     const raw = { status: response.status, headers: response.headers, ...bodyText(response, bounds.maxBytes) };
     const outcome = await this.read(raw, requests.length);
-    if (outcome.outcome === 'answered' || (outcome.outcome === 'failed' && outcome.billed)) this.codec.confirm?.(sent);
+    const restoreMarks = raw.status >= 400 && raw.status < 500 && this.codec.dropCacheMarks?.(sent, raw.text);
+    if (restoreMarks) {
+      const unmarked = await this.send(requests, replica, bounds, token);
+      // The rejection may merely have quoted the request.
+      if (!wasAccepted(unmarked)) restoreMarks();
+      return unmarked;
+    }
+    if (wasAccepted(outcome)) this.codec.confirm?.(sent);
     else {
       const hasChanged =
         outcome.outcome === 'fatal' && outcome.reason === 'auth'
@@ -254,7 +296,7 @@ export class ModelTask implements Task {
     const { auth, headers = {} } = this.job;
     if (auth) tokenUrlOf(auth, lookup);
     const own = expandHeaders(parseHeaders(headers, 'headers'), lookup, 'headers');
-    const key = this.tokens ? '' : lookup(this.keyVariable);
+    const key = this.tokens || this.account ? '' : lookup(this.keyVariable);
     const where = `${this.keyVariable} ${this.environment.secrets.place}`;
     if (/[^\x20-\x7e]/.test(key)) {
       throw new InvalidInputError(`${where} holds a line break or another character that no key has. Set it again.`);
@@ -262,34 +304,41 @@ export class ModelTask implements Task {
     const bases = baseUrls.map((baseUrl) => {
       const url = expandSetting(baseUrl, lookup);
       if (!URL.canParse(url)) throw new InvalidInputError(`baseUrl: ${baseUrl} is not a valid URL once expanded.`);
-      return new URL(url);
+      return this.account?.locate(new URL(url), lookup) ?? new URL(url);
     });
     const withoutKey = provider.sign
       ? 'Check that the AWS credentials are current, and allow bedrock:InvokeModel on the model.'
       : `No key was sent: set ${where}.`;
-    const keyRemedy = key ? `Check ${where}.` : withoutKey;
+    const keyRemedy = this.account?.remedy ?? (key ? `Check ${where}.` : withoutKey);
+    const params = expandSetting(this.job.params ?? {}, lookup);
     return {
       lookup,
       bases,
       headers: {
         'content-type': 'application/json',
         'user-agent': 'rowcall',
-        ...provider.headers(key, this.job.params ?? {}),
+        ...provider.headers(key, params),
         ...own,
       },
       hasKey: key !== '' || this.tokens !== undefined || 'authorization' in own,
       asked: {
         model,
         settings: [...OWN_SETTINGS, ...(this.job.schema ? FORMAT_SETTINGS : []), ...Object.keys(this.job.params ?? {})],
-        keyRemedy: this.tokens ? TOKEN_REMEDY : keyRemedy + (this.job.headers ? " Check the job's headers too." : ''),
+        isFlex: tierIn(params) === 'flex',
+        keyRemedy: auth ? TOKEN_REMEDY : keyRemedy + (this.job.headers ? " Check the job's headers too." : ''),
       },
     };
   }
 }
 
+function wasAccepted(outcome: Outcome): boolean {
+  return outcome.outcome === 'answered' || (outcome.outcome === 'failed' && outcome.billed);
+}
+
 function openVariables(job: Job, { provider, baseUrls }: Target, { secrets }: TaskEnvironment): Promise<Variables> {
   const name = job.apiKeyEnv ?? provider.keyVariable;
-  const isRequired = job.apiKeyEnv !== undefined || !(job.baseUrl || provider.selfHosted || provider.sign);
+  const isRequired =
+    job.apiKeyEnv !== undefined || !(job.baseUrl || provider.selfHosted || provider.sign || provider.openAccount);
   return Variables.open(secrets, {
     named: variablesIn([baseUrls, messagesOf(job), job.embed, job.params, job.headers, job.auth]),
     apiKey: job.auth ? undefined : { name, isRequired },

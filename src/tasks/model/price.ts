@@ -1,6 +1,7 @@
 import type { ModelInfo, ModelPrice } from '@pydantic/genai-prices';
 import type { Job } from '../../job/job.ts';
 import type { Usage } from '../task.ts';
+import type { CacheRule } from './providers/cache-rules.ts';
 import { targetOf } from './providers/presets.ts';
 
 /** What a call costs, in US dollars. A cost that the reply states wins over any rate. */
@@ -45,9 +46,11 @@ interface Listing {
 
 /** The job's own `price`, or else the price library's for its `model`. Undefined where neither has one. */
 export async function priceFor(job: Job): Promise<Price | undefined> {
-  if (job.price) return ownPrice({ input_mtok: job.price.input, output_mtok: job.price.output });
   if (job.model === undefined) return undefined;
   const { provider, model: named } = targetOf(job);
+  const shares = provider.cache?.shares;
+  if (job.price)
+    return ownPrice(withCacheRates({ input_mtok: job.price.input, output_mtok: job.price.output }, shares));
   if (!provider.pricedAs) return undefined;
   const find = await listingFinder(provider.pricedAs);
   if (!find(named, undefined, Date.now())) return undefined;
@@ -57,13 +60,29 @@ export async function priceFor(job: Job): Promise<Price | undefined> {
     const tier = mode === 'batch' ? 'batch' : usage.tier;
     const listing = (find(model, tier, at) ?? find(named, tier, at)) as Listing;
     const speed = usage.fast ? fastShare(provider.pricedAs, listing.model.id) : 1;
-    return cost(listing.rates, usage, listing.share * speed * (usage.regional ? REGIONAL_SHARE : 1));
+    return cost(
+      withCacheRates(listing.rates, shares),
+      usage,
+      listing.share * speed * (usage.regional ? REGIONAL_SHARE : 1),
+    );
   };
   const moments = (now: number, model = named): number[] => {
     const listing = find(model, undefined, now);
     return listing ? [now, ...changesOfRates(listing.model, now)] : [];
   };
   return Object.assign(price, { moments });
+}
+
+/** rowcall's own marks cause writes to the cache, so their surcharge has to be counted where no rate is given for it. */
+function withCacheRates(rates: ModelPrice, shares: CacheRule['shares']): ModelPrice {
+  const { input_mtok: input } = rates;
+  if (!shares || typeof input !== 'number') return rates;
+  return {
+    ...rates,
+    cache_read_mtok: rates.cache_read_mtok ?? input * shares.read,
+    cache_write_mtok: rates.cache_write_mtok ?? input * shares.write,
+    cache_write_1h_mtok: rates.cache_write_1h_mtok ?? input * shares.hourWrite,
+  };
 }
 
 function ownPrice(rates: ModelPrice): Price {

@@ -1,4 +1,9 @@
-import type { ContentBlockParam, Message, MessageCreateParamsNonStreaming } from '@anthropic-ai/sdk/resources/messages';
+import type {
+  ContentBlockParam,
+  Message,
+  MessageCreateParamsNonStreaming,
+  TextBlockParam,
+} from '@anthropic-ai/sdk/resources/messages';
 import { ANTHROPIC_SUBSET } from '../../../schema/subset.ts';
 import { type Block, type Chat, type Completion, type Params, type Provider, textOrNothing } from './dialect.ts';
 import { type Ending, endingOf, unlessToolWasCalled } from './ending.ts';
@@ -38,16 +43,30 @@ function encode({ model, system, messages, maxTokens, params, format }: Chat): M
     ...params,
   };
   // `params.system` comes first, so that a block which is marked for caching stays a prefix.
-  if (system && Array.isArray(request.system)) request.system = [...request.system, { type: 'text', text: system }];
-  else if (system) request.system = request.system ? `${request.system}\n\n${system}` : system;
+  if (system) request.system = joinSystem(request.system, system);
   if (typeof format === 'object') {
     request.output_config = { ...request.output_config, format: { type: 'json_schema', schema: format } };
   }
   return request;
 }
 
+function joinSystem(
+  before: string | TextBlockParam[] | undefined,
+  system: string | Block[],
+): string | TextBlockParam[] {
+  const blocks = (
+    typeof system === 'string' ? [{ type: 'text', text: system }] : system.map(encodeBlock)
+  ) as TextBlockParam[];
+  if (Array.isArray(before)) return [...before, ...blocks];
+  const start = before ? `${before}\n\n` : '';
+  if (typeof system === 'string') return start + system;
+  return blocks.map((block, at) => (at === 0 ? { ...block, text: start + block.text } : block));
+}
+
 function encodeBlock(block: Block): ContentBlockParam {
-  if (block.type === 'text') return block;
+  if (block.type === 'text') {
+    return { type: 'text', text: block.text, cache_control: block.endsPrefix && { type: 'ephemeral' } };
+  }
   const source =
     'url' in block
       ? { type: 'url', url: block.url }

@@ -1,5 +1,6 @@
 import type { ContentBlock, ConverseRequest, ConverseResponse } from '@aws-sdk/client-bedrock-runtime';
 import { ANTHROPIC_SUBSET } from '../../../schema/subset.ts';
+import { bedrockCache } from './cache-rules.ts';
 import { bearer, type Chat, type ChatMessage, type Completion, type Provider, textOrNothing } from './dialect.ts';
 import { endingOf, unlessToolWasCalled } from './ending.ts';
 import { BEDROCK_FILES } from './file-support.ts';
@@ -18,7 +19,7 @@ const INFERENCE_FIELDS = new Map([
 const REQUEST_FIELD = /Config$|^(additionalModel\w+|promptVariables|requestMetadata|serviceTier)$/;
 
 /** Amazon Bedrock's Converse API. Without an API key, requests are signed with the role's credentials. */
-export function bedrock(): Provider {
+export function bedrock(model: string): Provider {
   const region = process.env.AWS_REGION || process.env.AWS_DEFAULT_REGION;
   let signer: Promise<NonNullable<Provider['sign']>> | undefined;
   return {
@@ -30,6 +31,7 @@ export function bedrock(): Provider {
     batchLacksSchemas: true,
     chat: { hasJsonMode: false, path: (model) => `/model/${encodeURIComponent(model)}/converse`, encode, decode },
     files: BEDROCK_FILES,
+    cache: bedrockCache(model),
     headers: bearer,
     async sign(request) {
       signer ??= import('./bedrock-signer.ts').then(({ createSigner }) => createSigner(region));
@@ -46,7 +48,7 @@ function encode({ model, system, messages, maxTokens, params, format }: Chat): O
     Object.assign(request, { [section]: { ...Object(request[section]), ...fields } });
   };
   const { system: inParams, ...otherParams } = params;
-  const blocks = [inParams, system].flat().filter(Boolean);
+  const blocks = [inParams, system && encodeContent(system, 0, model)].flat().filter(Boolean);
   if (blocks.length > 0) request.system = blocks.map((text) => (typeof text === 'string' ? { text } : Object(text)));
   for (const [name, value] of Object.entries(otherParams)) {
     const shared = INFERENCE_FIELDS.get(name);
@@ -66,8 +68,9 @@ function encode({ model, system, messages, maxTokens, params, format }: Chat): O
 /** The SDK's types have bytes where the JSON has base64. */
 function encodeContent(content: ChatMessage['content'], message: number, model: string): ContentBlock[] {
   if (typeof content === 'string') return [{ text: content }];
-  const blocks = content.map((block, at): object => {
-    if (block.type === 'text') return { text: block.text };
+  const blocks = content.flatMap((block, at): object => {
+    if (block.type === 'text')
+      return [{ text: block.text }, ...(block.endsPrefix ? [{ cachePoint: { type: 'default' } }] : [])];
     if ('url' in block) throw new Error('Converse takes no links.');
     const file = { format: block.mediaType.split('/')[1], source: { bytes: block.data } };
     if (block.type === 'image') return { image: file };

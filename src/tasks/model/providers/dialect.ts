@@ -1,7 +1,9 @@
-import type { JsonSchema } from '../../../job/job.ts';
+import type { Job, JsonSchema } from '../../../job/job.ts';
 import type { HttpRequest } from '../../../net/transport.ts';
 import type { Subset } from '../../../schema/subset.ts';
+import type { Account, AccountParts } from '../../auth/account.ts';
 import type { TokenRule, Usage } from '../../task.ts';
+import type { CacheRule } from './cache-rules.ts';
 import type { Ending } from './ending.ts';
 import type { FileSupport } from './file-support.ts';
 
@@ -27,10 +29,14 @@ export interface Provider {
   chat: ChatDialect;
   files: FileSupport;
   embeddings?: EmbeddingDialect;
+  /** Absent where the model has no prompt cache that rowcall knows of. */
+  cache?: CacheRule;
   /** The key is empty where none is set. */
   headers(key: string, params: Params): Record<string, string>;
   /** Signs a request that has no key, and returns its headers. */
   sign?(request: HttpRequest): Promise<Record<string, string>>;
+  /** Present where the key is never sent, but traded for tokens, and the address names the account. */
+  openAccount?(parts: AccountParts): Promise<Account>;
 }
 
 /**
@@ -39,24 +45,27 @@ export interface Provider {
  */
 export type FileBlock = { type: 'image' | 'document' } & ({ mediaType: string; data: string } | { url: string });
 
-export type Block = { type: 'text'; text: string } | FileBlock;
+/** `endsPrefix` marks the end of the start that all rows share, for the prompt cache. */
+export type Block = { type: 'text'; text: string; endsPrefix?: true } | FileBlock;
 
 export interface ChatMessage {
   role: 'user' | 'assistant';
-  /** Plain text, unless the message holds a file. */
+  /** Plain text, unless the message holds a file or a mark. */
   content: string | Block[];
 }
 
 /** A prompt, in the form that all dialects share. */
 export interface Chat {
   model: string;
-  system?: string;
+  system?: ChatMessage['content'];
   /** The last is the user's. */
   messages: ChatMessage[];
   maxTokens?: number;
   params: Params;
   /** A schema within the provider's subset, or `json` for any object. */
   format?: JsonSchema | 'json';
+  /** The provider is to write nothing to its prompt cache but what is marked. */
+  cachesOnlyMarked?: boolean;
 }
 
 export interface Completion {
@@ -66,10 +75,16 @@ export interface Completion {
   model?: string;
 }
 
+/** A parameter that cannot be used if `applies`. */
+export type Conflict = [name: string, applies: unknown, reason: string];
+
 /** `decode` is given any JSON object, and returns undefined if it is not the dialect's reply. */
 export interface ChatDialect {
   hasJsonMode: boolean;
   path(model: string): string;
+  /** The cap on output tokens, where `params` give it under the dialect's own name. */
+  capIn?(params: Params): unknown;
+  conflicts?(params: Params, job: Pick<Job, 'schema' | 'maxTokens'>): Conflict[];
   encode(chat: Chat): object;
   decode(body: object): Completion | undefined;
 }

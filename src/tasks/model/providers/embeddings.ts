@@ -1,5 +1,5 @@
 import type { EmbeddingCreateParams } from 'openai/resources/embeddings';
-import { type EmbeddingDialect, type Params, textOrNothing } from './dialect.ts';
+import { type EmbeddingDialect, type Embeddings, type Params, textOrNothing } from './dialect.ts';
 import { openAiUsage } from './usage.ts';
 
 interface EmbeddingReply {
@@ -20,22 +20,24 @@ export function openAiEmbeddings(limits: { maxTexts: number; maxTextBytes: numbe
     ...limits,
     path: '/embeddings',
     encode: (model, input, params): EmbeddingCreateParams => ({ model, input, ...encoding, ...params }),
-    decode(body: EmbeddingReply, params) {
-      if (!Array.isArray(body.data)) return undefined;
-      const bill = { usage: openAiUsage(body), model: textOrNothing(body.model) };
-      // Gemini leaves out an index of 0.
-      const isIndexed = body.data.some((item) => typeof item?.index === 'number');
-      const byIndex = new Map(body.data.map((item, at) => [isIndexed ? (item?.index ?? 0) : at, item?.embedding]));
-      const sent = { ...encoding, ...params };
-      const vectors: Float32Array[] = [];
-      for (const index of body.data.keys()) {
-        const vector = vectorOf(byIndex.get(index), sent);
-        if (typeof vector === 'string') return { ...bill, problem: `the embedding with index ${index} ${vector}` };
-        vectors.push(vector);
-      }
-      return { ...bill, vectors };
-    },
+    decode: (body, params) => decodeEmbeddings(body, { ...encoding, ...params }),
   };
+}
+
+/** `sent` are the request's parameters. */
+export function decodeEmbeddings(body: EmbeddingReply, sent: Params): Embeddings | undefined {
+  if (!Array.isArray(body.data)) return undefined;
+  const bill = { usage: openAiUsage(body), model: textOrNothing(body.model) };
+  // Gemini leaves out an index of 0.
+  const isIndexed = body.data.some((item) => typeof item?.index === 'number');
+  const byIndex = new Map(body.data.map((item, at) => [isIndexed ? (item?.index ?? 0) : at, item?.embedding]));
+  const vectors: Float32Array[] = [];
+  for (const index of body.data.keys()) {
+    const vector = vectorOf(byIndex.get(index), sent);
+    if (typeof vector === 'string') return { ...bill, problem: `the embedding with index ${index} ${vector}` };
+    vectors.push(vector);
+  }
+  return { ...bill, vectors };
 }
 
 /** The vector, or what is wrong with it. */

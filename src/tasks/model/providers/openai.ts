@@ -32,6 +32,8 @@ interface Habits {
   detail?: 'high';
   /** It takes a PDF in the part that is meant for pictures. */
   pdfAsImage?: boolean;
+  /** It passes on Anthropic's mark for the prompt cache. */
+  marksAsAnthropic?: boolean;
 }
 
 /** Chat Completions, OpenAI's and its imitators'. */
@@ -47,13 +49,14 @@ export function openAiChat(capField: CapField, habits: Habits = {}): ChatDialect
 
 function encodeChat(chat: Chat, capField: CapField, habits: Habits): Request & Params {
   const { model, system, maxTokens, params, format } = chat;
-  const messages = chat.messages.map(({ role, content }): Request['messages'][number] =>
-    typeof content === 'string'
-      ? { role, content }
-      : { role: 'user', content: content.map((block) => encodeBlock(block, habits)) },
+  const messages = [...(system ? [{ role: 'system', content: system }] : []), ...chat.messages].map(
+    ({ role, content }) => ({
+      role,
+      content: typeof content === 'string' ? content : content.map((block) => encodeBlock(block, habits)),
+    }),
   );
-  if (system) messages.unshift({ role: 'system', content: system });
-  const request: Request & Params = { model, messages, ...params };
+  const request: Request & Params = { model, messages: messages as Request['messages'], ...params };
+  if (chat.cachesOnlyMarked) request.prompt_cache_options = { mode: 'explicit' };
   if (maxTokens) request[capField] = maxTokens;
   if (format === 'json') request.response_format = { type: 'json_object' };
   else if (format) {
@@ -62,14 +65,19 @@ function encodeChat(chat: Chat, capField: CapField, habits: Habits): Request & P
   return request;
 }
 
-function encodeBlock(block: Block, { detail, pdfAsImage }: Habits): ChatCompletionContentPart {
-  if (block.type === 'text') return block;
+function encodeBlock(block: Block, { detail, pdfAsImage, marksAsAnthropic }: Habits): ChatCompletionContentPart {
+  if (block.type === 'text') {
+    const mark = marksAsAnthropic
+      ? { cache_control: { type: 'ephemeral' } }
+      : { prompt_cache_breakpoint: { mode: 'explicit' as const } };
+    return { type: 'text', text: block.text, ...(block.endsPrefix && mark) };
+  }
   if (block.type === 'image' || pdfAsImage) return { type: 'image_url', image_url: { url: urlOf(block), detail } };
   // The file's own name stays out, so that a file which is renamed still makes the same request.
   return { type: 'file', file: { filename: 'document.pdf', file_data: urlOf(block) } };
 }
 
-function decodeChat(body: Partial<ChatCompletion>): Completion | undefined {
+export function decodeChat(body: Partial<ChatCompletion>): Completion | undefined {
   const { choices, model } = body;
   if (!Array.isArray(choices)) return undefined;
   const usage = openAiUsage(body);

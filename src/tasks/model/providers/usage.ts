@@ -59,7 +59,8 @@ export function openAiUsage(body: {
     inputTokens,
     // Gemini and xAI bill reasoning as output, and count it only in the total.
     outputTokens: Math.max(output ?? 0, (total ?? 0) - inputTokens),
-    lacksOutput: (body.choices !== undefined && output === undefined && !(input && total)) || undefined,
+    lacksOutput:
+      ((body.choices ?? body.output) !== undefined && output === undefined && !(input && total)) || undefined,
     cacheReadTokens:
       reported(details?.cached_tokens) ?? reported(usage.prompt_cache_hit_tokens) ?? reported(usage.cached_tokens),
     cacheWriteTokens: reported(details?.cache_write_tokens),

@@ -1,5 +1,5 @@
 import type { GenerateContentResponse, SingleEmbedContentResponse } from '@google/genai';
-import { InvalidInputError } from '../../errors.ts';
+import { InvalidInputError } from '../../../errors.ts';
 
 /** What the OpenAI dialect sends for a row. */
 interface CompatibleRequest {
@@ -39,10 +39,14 @@ const FILTERED = /SAFETY|RECITATION|BLOCKLIST|PROHIBITED|SPII/;
 function thinkingFor(effort: string, model: string): object {
   if (!Object.hasOwn(THINKING_BUDGETS, effort)) {
     const known = Object.keys(THINKING_BUDGETS).join(', ');
-    throw new InvalidInputError(`params.reasoning_effort: a Gemini batch takes ${known}, not "${effort}".`);
+    throw new InvalidInputError(`params.reasoning_effort: Gemini's own API takes ${known}, not "${effort}".`);
   }
   if (effort === 'none' || /gemini-2/.test(model)) return { thinkingBudget: THINKING_BUDGETS[effort] };
   return { thinkingLevel: effort === 'minimal' && !model.includes('flash') ? 'LOW' : effort.toUpperCase() };
+}
+
+export function hasNativeForm(parameter: string): boolean {
+  return NATIVE_PARAMETERS.has(parameter);
 }
 
 /** Throws `InvalidInputError` for a parameter that has no native form. */
@@ -94,7 +98,8 @@ export function fromNative({
   modelVersion,
 }: NativeResponse): object {
   const usage = usageMetadata && {
-    prompt_tokens: usageMetadata.promptTokenCount,
+    prompt_tokens:
+      usageMetadata.promptTokenCount && usageMetadata.promptTokenCount + (usageMetadata.toolUsePromptTokenCount ?? 0),
     completion_tokens: (usageMetadata.candidatesTokenCount ?? 0) + (usageMetadata.thoughtsTokenCount ?? 0),
     prompt_tokens_details: { cached_tokens: usageMetadata.cachedContentTokenCount },
   };
@@ -109,7 +114,9 @@ export function fromNative({
   const reason = promptFeedback?.blockReason
     ? `content_filter: ${promptFeedback.blockReason}`
     : compatibleReason(finishReason, callsTool);
-  return { choices: [{ message: { content: text }, finish_reason: reason }], usage, model: modelVersion };
+  const tier = /^ON_DEMAND_(\w+)/.exec(String(usageMetadata?.trafficType))?.[1];
+  const choices = [{ message: { content: text }, finish_reason: reason }];
+  return { choices, usage, model: modelVersion, service_tier: tier };
 }
 
 /** Gemini states a reason whenever it has finished, and says `STOP` also when it has stopped to call a tool. */

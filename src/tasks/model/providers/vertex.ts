@@ -1,0 +1,141 @@
+import type { Content, GenerateContentResponse } from '@google/genai';
+import { InvalidInputError } from '../../../errors.ts';
+import { GEMINI_SUBSET } from '../../../schema/subset.ts';
+import { VERTEX_URL } from '../../auth/google/project.ts';
+import { geminiCache } from './cache-rules.ts';
+import {
+  type Block,
+  type Chat,
+  type ChatDialect,
+  type Completion,
+  type EmbeddingDialect,
+  type Params,
+  type Provider,
+  reported,
+} from './dialect.ts';
+import { decodeEmbeddings } from './embeddings.ts';
+import { GEMINI_FILES } from './file-support.ts';
+import { fromNative, hasNativeForm, nativeParameters } from './gemini-format.ts';
+import { decodeChat } from './openai.ts';
+
+/** These stand beside `generationConfig`. Any other parameter goes inside it. */
+const REQUEST_FIELDS = ['safetySettings', 'tools', 'toolConfig', 'labels', 'cachedContent', 'modelArmorConfig'];
+/** Anywhere but in the location `global`, these cost a tenth more. */
+const DEARER_IN_A_REGION = /^gemini-[3-9]/;
+const TIERS = ['flex', 'priority'];
+
+/** Google's own models on Vertex AI. */
+export function vertex(named: string): Provider {
+  if (/^claude|\//.test(named)) {
+    throw new InvalidInputError(
+      `model: vertex takes Google's own models, such as vertex/gemini-2.5-flash, not ${named}.`,
+    );
+  }
+  const path = `/publishers/google/models/${encodeURIComponent(named)}`;
+  return {
+    baseUrl: VERTEX_URL,
+    basePath: '/v1',
+    keyVariable: 'GOOGLE_APPLICATION_CREDENTIALS',
+    pricedAs: 'google',
+    tokenRule: 'used',
+    schemaSubset: GEMINI_SUBSET,
+    chat: generateContent(path),
+    embeddings: predict(path, named),
+    files: GEMINI_FILES,
+    cache: geminiCache(named),
+    headers: (_key, { service_tier: tier }): Record<string, string> =>
+      TIERS.includes(String(tier))
+        ? { 'x-vertex-ai-llm-request-type': 'shared', 'x-vertex-ai-llm-shared-request-type': String(tier) }
+        : {},
+    openAccount: async (parts) =>
+      (await import('../../auth/google/account.ts')).openGoogleAccount(parts, DEARER_IN_A_REGION.test(named)),
+  };
+}
+
+function generateContent(path: string): ChatDialect {
+  return {
+    hasJsonMode: true,
+    path: () => `${path}:generateContent`,
+    capIn: (params) => configIn(params).maxOutputTokens,
+    conflicts(params, { schema, maxTokens }) {
+      const config = configIn(params);
+      return [
+        ['contents', params.contents, "the job's own prompt or messages make them"],
+        ['systemInstruction', params.systemInstruction, 'system sets it'],
+        ['candidateCount', Number(config.candidateCount) > 1, 'each row gets one answer'],
+        ['maxOutputTokens', maxTokens && config.maxOutputTokens, 'maxTokens sets it'],
+        ['responseSchema', schema && config.responseSchema, 'schema sets it'],
+        ['responseJsonSchema', schema && config.responseJsonSchema, 'schema sets it'],
+      ];
+    },
+    encode,
+    decode,
+  };
+}
+
+/** The part of `params` that is Gemini's `generationConfig`, whether it is written in Google's names or OpenAI's. */
+function configIn(params: Params, model = ''): Params {
+  const { generationConfig, service_tier: _inHeaders, n: _one, ...others } = params;
+  const entries = Object.entries(others).filter(([name]) => !REQUEST_FIELDS.includes(name));
+  const translated = entries.map(([name, value]) =>
+    hasNativeForm(name) ? nativeParameters({ [name]: value }, model) : { [name]: value },
+  );
+  return Object.assign({}, ...translated, generationConfig);
+}
+
+function encode({ model, system, messages, maxTokens, params, format }: Chat): object {
+  return {
+    contents: messages.map(({ role, content }) => ({
+      role: role === 'user' ? role : 'model',
+      parts: partsOf(content),
+    })),
+    systemInstruction: system ? { role: 'user', parts: partsOf(system) } : undefined,
+    ...Object.fromEntries(REQUEST_FIELDS.map((name) => [name, params[name]])),
+    generationConfig: {
+      ...configIn(params, model),
+      ...(maxTokens && { maxOutputTokens: maxTokens }),
+      ...(format && { responseMimeType: 'application/json' }),
+      ...(typeof format === 'object' && { responseJsonSchema: format }),
+    },
+  };
+}
+
+function partsOf(content: string | Block[]): Content['parts'] {
+  if (typeof content === 'string') return [{ text: content }];
+  return content.map((block) => {
+    if (block.type === 'text') return { text: block.text };
+    if ('url' in block) throw new Error('Vertex is given no links.');
+    return { inlineData: { mimeType: block.mediaType, data: block.data } };
+  });
+}
+
+function decode(body: Partial<GenerateContentResponse>): Completion | undefined {
+  const isReply = Array.isArray(body.candidates) || body.promptFeedback || body.usageMetadata;
+  return isReply ? decodeChat(fromNative(body)) : undefined;
+}
+
+interface Prediction {
+  embeddings?: { values?: unknown; statistics?: { token_count?: unknown } };
+}
+
+function predict(path: string, model: string): EmbeddingDialect {
+  return {
+    path: `${path}:predict`,
+    maxTexts: model.startsWith('gemini') ? 1 : 250,
+    maxTextBytes: 20_000,
+    encode: (_model, texts, { dimensions, task_type, title, ...others }) => ({
+      instances: texts.map((content) => ({ content, task_type, title })),
+      // By default Vertex embeds the start of a long text, and drops the rest.
+      parameters: { outputDimensionality: dimensions, ...others, autoTruncate: false },
+    }),
+    decode({ predictions }: { predictions?: (Prediction | null)[] }) {
+      if (!Array.isArray(predictions)) return undefined;
+      const embeddings = predictions.map((prediction) => prediction?.embeddings ?? {});
+      const counts = embeddings.map(({ statistics }) => reported(statistics?.token_count));
+      const inputTokens = counts.reduce((sum: number, count) => sum + (count ?? Number.NaN), 0);
+      const usage = Number.isNaN(inputTokens) ? undefined : { prompt_tokens: inputTokens };
+      const data = embeddings.map(({ values }, index) => ({ index, embedding: values }));
+      return decodeEmbeddings({ data, usage }, {});
+    },
+  };
+}
