@@ -10,8 +10,6 @@ export interface Ledger {
    * An owner may seem alive for a second after its lease has ended.
    */
   claim(keys: string[], owner: string, now: number): Promise<Claim[]>;
-  /** Claims a key whose recorded `entry` is to be replaced. If the key no longer holds that, it acts like `claim`. */
-  reclaim(key: string, entry: string, owner: string, now: number): Promise<Claim>;
   /** Stores the entry and ends the claim. Once this resolves, the entry survives a kill. */
   record(key: string, entry: string): Promise<void>;
   /** Gives up those of the keys that the owner still holds. */

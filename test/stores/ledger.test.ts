@@ -44,9 +44,7 @@ describe.each(bothSides())('the ledger on %s', (_, open) => {
     const keys = entries.map((_, index) => `k${index}`);
     await Promise.all(keys.map((key, index) => writer.record(key, entries[index])));
     expect(await reader.lookUp(keys)).toEqual(entries);
-    for (const [index, key] of keys.entries()) {
-      expect(await reader.reclaim(key, entries[index], 'w1', NOW)).toEqual(CLAIMED);
-    }
+    expect(await reader.claim(keys, 'w1', NOW)).toEqual(entries.map(recorded));
   });
 
   test('holds a claim for as long as its lease is renewed, and no longer', async () => {
@@ -65,19 +63,13 @@ describe.each(bothSides())('the ledger on %s', (_, open) => {
     expect(await second.claim(['a', 'b'], 'w1', NOW)).toEqual([CLAIMED, recorded('answer')]);
   });
 
-  test('gives each key to one of many rivals: a new key, a dead owner’s, or a failure to retry', async () => {
+  test('gives each key to one of many rivals: a new key, or a dead owner’s', async () => {
     const ledgers = await workers(6);
     const keys = Array.from({ length: 30 }, (_, index) => `k${index}`);
     await ledgers[0].lease('dead', NOW - 1, false);
     await ledgers[0].claim(keys.slice(15), 'dead', NOW - MINUTE);
-    await ledgers[0].record('failed', 'failure');
-    const claims = await Promise.all(
-      ledgers.map(async (ledger, index) => [
-        await ledger.reclaim('failed', 'failure', `w${index}`, NOW),
-        ...(await ledger.claim(keys, `w${index}`, NOW)),
-      ]),
-    );
-    for (let key = 0; key <= keys.length; key++) {
+    const claims = await Promise.all(ledgers.map((ledger, index) => ledger.claim(keys, `w${index}`, NOW)));
+    for (let key = 0; key < keys.length; key++) {
       const outcomes = claims.map((results) => results[key]);
       const winner = outcomes.findIndex(({ state }) => state === 'claimed');
       expect(outcomes).toEqual(outcomes.map((_, index) => (index === winner ? CLAIMED : heldBy(`w${winner}`))));
@@ -87,7 +79,7 @@ describe.each(bothSides())('the ledger on %s', (_, open) => {
   test('behaves like a map of keys under any sequence of steps', { tags: ['slow'] }, async () => {
     const ledgers = await workers(3);
     const step = fc.record({
-      action: fc.constantFrom('claim', 'claim', 'reclaim', 'record', 'release', 'renew', 'end'),
+      action: fc.constantFrom('claim', 'claim', 'record', 'release', 'renew', 'end'),
       worker: fc.nat(2),
       keys: fc.uniqueArray(fc.constantFrom('a', 'b', 'c'), { minLength: 1 }),
       entry: fc.constantFrom('x', 'y'),
@@ -121,9 +113,6 @@ describe.each(bothSides())('the ledger on %s', (_, open) => {
         const [key] = keys;
         if (action === 'claim') {
           expect(await ledger.claim(keys, owner, now)).toEqual(keys.map((each) => claim(each, owner)));
-        } else if (action === 'reclaim') {
-          if (model.get(key)?.entry === entry) model.delete(key);
-          expect(await ledger.reclaim(key, entry, owner, now)).toEqual(claim(key, owner));
         } else if (action === 'record') {
           model.set(key, recorded(entry));
           await ledger.record(key, entry);

@@ -15,13 +15,11 @@ test('every connection finds the latest entry of each key, before and after it i
   const expected = new Map();
   for (let round = 0; round < 9; round++) {
     const [writer, reader] = round % 2 ? ledgers : ledgers.toReversed();
-    // Each round records new keys, replaces some of the round before, and withdraws an old one.
+    // Each round records new keys, replaces some of the round before, and withdraws an old one as 0.1.0 did.
     const keys = Array.from({ length: 12_000 }, (_, index) => `key ${round * 11_000 + index}`);
     await Promise.all(keys.map((key) => writer.record(key, `${key} of round ${round}`)));
     for (const key of keys) expected.set(key, `${key} of round ${round}`);
-    expect(await reader.reclaim(`key ${round}`, expected.get(`key ${round}`), 'owner', 0)).toEqual({
-      state: 'claimed',
-    });
+    open(folder).change('INSERT INTO entries (key, entry) VALUES (?, NULL)', `key ${round}`);
     expected.set(`key ${round}`, undefined);
 
     const sample = [...expected.keys()].filter((_, index) => index < 10 || index % 97 === 0);

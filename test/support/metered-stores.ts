@@ -38,7 +38,6 @@ export function meteredStores(clock: VirtualClock) {
   const ledger: Ledger = {
     claim: async (keys) =>
       keys.map((key) => entries.get(key)).map((entry) => (entry ? { state: 'recorded', entry } : { state: 'claimed' })),
-    reclaim: async () => ({ state: 'claimed' }),
     lookUp: async (keys) => keys.map((key) => entries.get(key)),
     record: async (key, entry) => void entries.set(key, entry),
     release: async () => undefined,

@@ -53,10 +53,6 @@ export class Table {
           await Promise.all(results.map(({ state }) => state === 'claimed' && write()));
           return results;
         },
-        async reclaim(key, ...rest) {
-          await Promise.all([read([key]), write()]);
-          return ledger.reclaim(key, ...rest);
-        },
         async record(key, entry) {
           await write(records, entry.length);
           return ledger.record(key, entry);

@@ -29,12 +29,10 @@ const LEASE_CACHE_MS = 1000;
 const LEFTOVER_DAYS = 30;
 const DAY_MS = 86_400_000;
 
-/** One call of `claim` or `reclaim`. */
-interface Claimant {
+/** What the keys of one call of `claim` have in common. */
+interface ClaimRequest {
   owner: string;
   now: number;
-  /** For `reclaim`: the entry to replace, which therefore does not count as an answer. */
-  replaces?: string;
   /** When each other owner's lease ends. Each is read at most once. */
   leases: Map<string, Promise<number>>;
 }
@@ -66,16 +64,11 @@ export class DynamoLedger implements Ledger {
 
   async claim(keys: string[], owner: string, now: number): Promise<Claim[]> {
     for (const [other, until] of this.#aliveUntil) if (until <= now) this.#aliveUntil.delete(other);
-    const claimant: Claimant = { owner, now, leases: new Map() };
+    const request: ClaimRequest = { owner, now, leases: new Map() };
     const items = await this.#claims.getMany(keys.map(itemKey));
-    return pMap(keys, (key, index) => this.#claimOne(key, items[index], claimant), {
+    return pMap(keys, (key, index) => this.#claimOne(key, items[index], request), {
       concurrency: this.#claims.sockets,
     });
-  }
-
-  async reclaim(key: string, entry: string, owner: string, now: number): Promise<Claim> {
-    const item = await this.#claims.get(itemKey(key));
-    return this.#claimOne(key, item, { owner, now, replaces: entry, leases: new Map() });
   }
 
   async record(key: string, entry: string): Promise<void> {
@@ -99,17 +92,17 @@ export class DynamoLedger implements Ledger {
     this.#aliveUntil.delete(owner);
   }
 
-  async #claimOne(key: string, seen: Item | undefined, claimant: Claimant): Promise<Claim> {
+  async #claimOne(key: string, seen: Item | undefined, request: ClaimRequest): Promise<Claim> {
     const holder = seen?.holder?.S;
     // This also covers a retry of our own write that succeeded but whose reply was lost.
-    if (holder === claimant.owner) return { state: 'claimed' };
-    if (holder !== undefined && (await this.#isAlive(holder, claimant))) return { state: 'held', owner: holder };
+    if (holder === request.owner) return { state: 'claimed' };
+    if (holder !== undefined && (await this.#isAlive(holder, request))) return { state: 'held', owner: holder };
     const entry = await this.#unpack(seen);
-    if (entry !== undefined && entry !== claimant.replaces) return { state: 'recorded', entry };
+    if (entry !== undefined) return { state: 'recorded', entry };
 
     const { applied, before } = await this.#claims.putIf(
       itemKey(key),
-      { holder: { S: claimant.owner }, stamp: newStamp(), ...this.#expiryIn(LEFTOVER_DAYS) },
+      { holder: { S: request.owner }, stamp: newStamp(), ...this.#expiryIn(LEFTOVER_DAYS) },
       seen?.stamp
         ? { when: 'attribute_not_exists(pk) OR stamp = :seen', values: { ':seen': seen.stamp } }
         : { when: 'attribute_not_exists(pk)' },
@@ -117,14 +110,14 @@ export class DynamoLedger implements Ledger {
     if (applied) return { state: 'claimed' };
     // Another worker wrote the item first. Its lease may be newer than those read so far, so they are read again.
     const current = before ?? (await this.#claims.get(itemKey(key)));
-    return this.#claimOne(key, current, { ...claimant, leases: new Map() });
+    return this.#claimOne(key, current, { ...request, leases: new Map() });
   }
 
   /**
    * That an owner is alive is cached between calls, but never that it is dead. A key is taken over only after a fresh
    * read of the lease.
    */
-  async #isAlive(owner: string, { now, leases }: Claimant): Promise<boolean> {
+  async #isAlive(owner: string, { now, leases }: ClaimRequest): Promise<boolean> {
     if ((this.#aliveUntil.get(owner) ?? 0) > now) return true;
     const lease = leases.get(owner) ?? this.#claims.get(leaseKey(owner)).then((item) => numberIn(item, 'endsAt') ?? 0);
     leases.set(owner, lease);

@@ -48,12 +48,11 @@ export class SqliteEntries {
     return entries;
   }
 
-  /** A key's latest entry is the one that counts, and null withdraws the one before. */
-  append(entries: Map<string, string | null>): void {
+  /** A key's latest entry is the one that counts, even a null, with which rowcall 0.1.0 withdrew the one before. */
+  append(entries: Map<string, string>): void {
     const members: string[] = [];
     for (const [key, entry] of entries) {
-      if (entry !== null && entry.length > LARGE_ENTRY)
-        this.#sqlite.change('INSERT INTO entries (key, entry) VALUES (?, ?)', key, entry);
+      if (entry.length > LARGE_ENTRY) this.#sqlite.change('INSERT INTO entries (key, entry) VALUES (?, ?)', key, entry);
       else members.push(`${JSON.stringify(key)}:${JSON.stringify(entry)}`);
     }
     this.#sqlite.change('INSERT INTO entries (key, entry) SELECT key, value FROM json_each(?)', `{${members}}`);

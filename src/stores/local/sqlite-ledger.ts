@@ -20,13 +20,6 @@ export class SqliteLedger implements Ledger {
     return this.#sqlite.transaction(() => this.#claim(keys, owner, now));
   }
 
-  async reclaim(key: string, entry: string, owner: string, now: number): Promise<Claim> {
-    return this.#sqlite.transaction(() => {
-      if (this.#entries.find([key])[0] === entry) this.#entries.append(new Map([[key, null]]));
-      return this.#claim([key], owner, now)[0] as Claim;
-    });
-  }
-
   /**
    * Answers that arrive within two iterations of the event loop share one commit. Waiting for the second lets undici
    * free their sockets first, so that the calls that follow reuse them.

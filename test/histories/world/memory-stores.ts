@@ -10,11 +10,6 @@ export class MemoryLedger implements Ledger {
     return keys.map((key) => this.#claim(key, owner, now));
   }
 
-  async reclaim(key: string, entry: string, owner: string, now: number): Promise<Claim> {
-    if (this.#entries.get(key) === entry) this.#entries.delete(key);
-    return this.#claim(key, owner, now);
-  }
-
   async record(key: string, entry: string): Promise<void> {
     this.#entries.set(key, entry);
     this.#holders.delete(key);

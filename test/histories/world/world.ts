@@ -10,7 +10,7 @@ import type { Process, StoreFault } from './process.ts';
 import { type CallFault, Provider } from './provider.ts';
 
 const IS_TRACED = Boolean(process.env.TRACE);
-const CHANGING_OPERATIONS = new Set('put copy remove claim reclaim record release lease write'.split(' '));
+const CHANGING_OPERATIONS = new Set('put copy remove claim record release lease write'.split(' '));
 
 /** When a function is invoked a second time with the same event. */
 export type Duplicate = 'at once' | 'lost reply' | 'late';
