@@ -4,8 +4,8 @@ import { advance } from './shared/rounds.ts';
 import type { State } from './shared/state.ts';
 import { stepHandler } from './shared/step.ts';
 
-type ChunkState = State & { pointer: WorkUnit };
+type UnitState = State & { pointer: WorkUnit };
 
-export const handler = stepHandler<ChunkState>('work', async (context, request, state) =>
+export const handler = stepHandler<UnitState>('work', async (context, request, state) =>
   advance(state, await work(context, request, state.pointer, state.waits)),
 );

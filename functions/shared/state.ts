@@ -3,7 +3,9 @@ import type { ExecutionInput } from '../../src/aws/execution.ts';
 /** What passes between states: pointers and counters, never rows. Each step takes one and returns the next. */
 export interface State {
   execution: ExecutionInput;
-  /** The key under which a worker that stops the map says why. AWS does not hand a child's cause to its parent. */
+  /**
+   * The S3 key at which a worker that stops the map leaves its cause. AWS does not hand a child's cause to its parent.
+   */
   stopKey: string;
   /** Invocations by this execution, each of which adds to its history. */
   rounds: number;
@@ -18,7 +20,10 @@ export interface State {
   failure?: Failure;
 }
 
-/** For the steps that start other runs. In their environment the ARN would make the template circular. */
+/**
+ * The input of the steps that start other runs. They get the state machine's ARN here, because as an environment
+ * variable it would make the functions and the state machine depend on each other.
+ */
 export interface StateEvent {
   state: State;
   stateMachineArn: string;

@@ -1,6 +1,6 @@
 import { sleep } from '../clock.ts';
 import type { QuotaContext } from '../stores/notes.ts';
-import type { Demand, Grant, Lender } from './lease.ts';
+import type { LeaseGrant, LeaseRequest, Lender } from './lease.ts';
 import { lenderFor } from './lender.ts';
 import { Margin } from './margin.ts';
 import type { Borrower } from './pool.ts';
@@ -46,8 +46,8 @@ export class Budget {
   #sharers: number;
   #nextRenewalAt: number;
   #renewing: Promise<unknown> = Promise.resolve();
-  #isTellingNews = false;
-  #isServing = false;
+  #isSharingMargin = false;
+  #isRenewingForCalls = false;
 
   constructor(context: QuotaContext, options: BudgetOptions) {
     const lender = lenderFor(context, options, options.workers);
@@ -72,7 +72,7 @@ export class Budget {
     if (this.#waiting.length === 0 && this.#tryReserve(call)) return call;
     return new Promise((resolve) => {
       this.#waiting.push({ call, resolve });
-      if (!this.#isServing) this.#serve().catch(this.#options.onFailure);
+      if (!this.#isRenewingForCalls) this.#renewWhileCallsWait().catch(this.#options.onFailure);
     });
   }
 
@@ -83,8 +83,8 @@ export class Budget {
     if (bill === 'unknown') this.#spent += call.margin.raised(call.worstUsd);
     this.#inFlight.delete(call);
     this.#reserved = this.#inFlight.size === 0 ? 0 : this.#reserved - call.usd;
-    if (typeof bill === 'number' && call.margin.learn(call.worstUsd, bill).hasNews) this.#tellNews();
-    this.#grant();
+    if (typeof bill === 'number' && call.margin.learn(call.worstUsd, bill).hasNews) this.#shareMargin();
+    this.#admitWaiting();
   }
 
   /** Reports the spend and renews the lease. */
@@ -95,7 +95,7 @@ export class Budget {
   async close(): Promise<void> {
     const { owner } = this.#options;
     await this.#renewing;
-    // The workers of a run tend to end together.
+    // The workers of a run tend to end together, so each waits a random time before its last write.
     if (this.#gapMs > POLL_MS) await sleep(this.#context.clock, this.#gapMs * this.#context.random());
     await this.#lender.close(this.#spent);
     for (const margin of this.#margins.values()) {
@@ -103,16 +103,22 @@ export class Budget {
     }
   }
 
-  /** The mean time between renewals. A note's size and its writers both grow with its sharers, hence the square. */
+  /**
+   * The mean time between this worker's renewals. Both the size of a note and the number of its writes grow with the
+   * workers that share it, so the gap grows with their square to keep the write units level.
+   */
   get #gapMs(): number {
     return 2.5 * (this.#sharers ** 2 - 1);
   }
 
-  /** Calls in flight may be billed as much more as the one just settled, and so may those of other workers. */
-  #tellNews(): void {
+  /**
+   * A bill has raised the margin. Calls in flight may be billed as high, so this raises their reservations, and renews
+   * the lease at once to pass the margin on to other workers.
+   */
+  #shareMargin(): void {
     this.#raiseReservations();
-    if (this.#isTellingNews) return;
-    this.#isTellingNews = true;
+    if (this.#isSharingMargin) return;
+    this.#isSharingMargin = true;
     this.#renew().catch(this.#options.onFailure);
   }
 
@@ -125,10 +131,10 @@ export class Budget {
   }
 
   /** Renews the lease until no call waits for money, or until the budget cannot cover the next. */
-  async #serve(): Promise<void> {
+  async #renewWhileCallsWait(): Promise<void> {
     const { clock, random } = this.#context;
     const { cap, signal, onReached } = this.#options;
-    this.#isServing = true;
+    this.#isRenewingForCalls = true;
     try {
       while (cap && this.#waiting[0] && !signal.aborted) {
         const { call } = this.#waiting[0];
@@ -140,19 +146,19 @@ export class Budget {
         else await sleep(clock, POLL_MS * (1 + random()), signal);
       }
     } finally {
-      this.#isServing = false;
+      this.#isRenewingForCalls = false;
       for (const { resolve } of this.#waiting.splice(0)) resolve(undefined);
     }
   }
 
   /** Renewals take turns. One that is still waiting for its turn when `signal` aborts is dropped. */
-  #renew(signal?: AbortSignal): Promise<Partial<Grant>> {
+  #renew(signal?: AbortSignal): Promise<Partial<LeaseGrant>> {
     const { clock, random } = this.#context;
     const { owner, cap } = this.#options;
     const renewal = this.#renewing.then(async () => {
       if (this.#nextRenewalAt > clock.now()) await sleep(clock, this.#nextRenewalAt - clock.now(), signal);
       if (signal?.aborted) return {};
-      this.#isTellingNews = false;
+      this.#isSharingMargin = false;
       const wantsToCall = this.#waiting.length + this.#inFlight.size > 0;
       for (const margin of this.#margins.values()) await margin.share({ owner, wantsToCall });
       this.#raiseReservations();
@@ -164,7 +170,7 @@ export class Budget {
       this.#last = { at: clock.now(), spent: reported, peak: this.#reserved };
       this.#sharers = Math.max(1, grant.sharers);
       this.#nextRenewalAt = clock.now() + this.#gapMs * (0.5 + random());
-      this.#grant();
+      this.#admitWaiting();
       if (cap && grant.shortIn) this.#leftUsd = leftUnder(cap, grant.shortIn, clock.now());
       return grant;
     });
@@ -172,7 +178,10 @@ export class Budget {
     return renewal;
   }
 
-  /** The new lease may be smaller. Until it is known, a busy worker uses half of its spare money, which it will keep. */
+  /**
+   * Limits spending while a renewal is under way, since the new lease may be smaller. A busy worker keeps half of its
+   * spare money, which the new lease is sure to cover. Any other keeps none.
+   */
   #shrinkAllowance(): number {
     const { usd, until } = this.#allowance;
     const isBusy = this.#waiting.length === 0 && this.#last.peak > 0 && this.#context.clock.now() < until;
@@ -180,7 +189,7 @@ export class Budget {
     return this.#allowance.usd;
   }
 
-  #demand(keptAllowance: number): Demand {
+  #demand(keptAllowance: number): LeaseRequest {
     const spent = this.#spent;
     if (!this.capped) return { spent, committed: 0, waiting: [], wanted: 0 };
     const waiting = this.#waiting
@@ -190,13 +199,14 @@ export class Budget {
       this.#last.peak,
       waiting.reduce((sum, usd) => sum + usd, this.#reserved),
     );
-    // Room for more calls at once, the more so the longer a renewal takes, and for the spend until the next heartbeat.
+    // Ask for room to make more calls at once, and for more room if renewals are far apart. Add what will be spent
+    // until the next heartbeat.
     const perMs = Math.max(0, spent - this.#last.spent) / Math.max(1000, this.#context.clock.now() - this.#last.at);
     const wanted = atOnce * (1.5 + this.#gapMs / 1000) + 1.5 * perMs * this.heartbeatMs;
     return { spent, committed: Math.max(this.#reserved, keptAllowance - spent), waiting, wanted };
   }
 
-  #grant(): void {
+  #admitWaiting(): void {
     for (let next = this.#waiting[0]; next && this.#tryReserve(next.call); next = this.#waiting[0]) {
       this.#waiting.shift();
       next.resolve(next.call);

@@ -1,10 +1,10 @@
 import { type Account, type BudgetLease, LEASE_MS, report } from './spend.ts';
 
 /** What a worker, or a pool of workers, asks to have set aside. In US dollars. */
-export interface Demand {
+export interface LeaseRequest {
   /** The owner's running total. */
   spent: number;
-  /** Promised to calls already, so it is leased whatever is free. */
+  /** Money that is promised to calls already. It is leased even if less than that is free. */
   committed: number;
   /** The reservation of each call that waits for money, in order. */
   waiting: number[];
@@ -12,7 +12,7 @@ export interface Demand {
   wanted: number;
 }
 
-export interface Grant {
+export interface LeaseGrant {
   lease: BudgetLease;
   /** How many workers write to the same note. */
   sharers: number;
@@ -22,7 +22,7 @@ export interface Grant {
 
 /** Where a worker leases its money. `demand` is asked again whenever a write has to be repeated. */
 export interface Lender {
-  renew(demand: () => Demand): Promise<Grant>;
+  renew(demand: () => LeaseRequest): Promise<LeaseGrant>;
   close(spent: number): Promise<void>;
 }
 
@@ -30,7 +30,7 @@ export interface Lender {
  * How much of `free` to hold for a demand, and the waiting calls that this does not cover.
  * Money to spare is at most `spareShare` of what is left over, because others need it and a killed owner loses it.
  */
-export function allot(demand: Demand, free: number, spareShare: number): { held: number; unmet: number[] } {
+export function allot(demand: LeaseRequest, free: number, spareShare: number): { held: number; unmet: number[] } {
   let held = demand.committed;
   let covered = 0;
   for (const usd of demand.waiting) {

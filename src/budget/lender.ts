@@ -1,5 +1,5 @@
 import { type QuotaContext, updateNote } from '../stores/notes.ts';
-import { activeWorkers, allot, type Demand, type Grant, type Lender, renewLease } from './lease.ts';
+import { activeWorkers, allot, type LeaseGrant, type LeaseRequest, type Lender, renewLease } from './lease.ts';
 import { type Borrower, MAX_POOLS, PoolLender } from './pool.ts';
 import { type Account, accountAt, heldByOthers, spentUnder } from './spend.ts';
 
@@ -20,7 +20,7 @@ class AccountLender implements Lender {
   readonly #context: QuotaContext;
   readonly #borrower: Borrower;
   #hasLease = false;
-  /** Takes over when other runs' workers have filled the account before this one came. */
+  /** The pool that this worker leases from instead, if other runs' workers had filled the account before it came. */
   #pool: PoolLender | undefined;
 
   constructor(context: QuotaContext, borrower: Borrower, workers: number) {
@@ -29,10 +29,10 @@ class AccountLender implements Lender {
     this.sharers = workers;
   }
 
-  async renew(demandOf: () => Demand): Promise<Grant> {
+  async renew(demandOf: () => LeaseRequest): Promise<LeaseGrant> {
     if (this.#pool) return this.#pool.renew(demandOf);
     const { name, owner, cap } = this.#borrower;
-    let grant: Grant | undefined;
+    let grant: LeaseGrant | undefined;
     const stored = await updateNote<Account>(this.#context, name, (current) => {
       const now = this.#context.clock.now();
       const account = accountAt(current, now);
@@ -69,7 +69,7 @@ class AccountLender implements Lender {
       renewLease(account, owner, spent, 0, clock.now());
       return account;
     });
-    // The lease goes in a write of its own: while it stands, a repeat of the report above adds nothing.
+    // The lease is removed in a second write. While it is there, a repeat of the report above adds nothing.
     await updateNote<Account>(this.#context, name, (stored) => {
       const account = accountAt(stored, clock.now());
       delete account.leases[owner];

@@ -1,6 +1,6 @@
 import { sleep } from '../clock.ts';
 import { type QuotaContext, readNote, updateNote } from '../stores/notes.ts';
-import { activeWorkers, allot, type Demand, type Grant, type Lender, renewLease } from './lease.ts';
+import { activeWorkers, allot, type LeaseGrant, type LeaseRequest, type Lender, renewLease } from './lease.ts';
 import { type Account, accountAt, type Cap, heldByOthers, report, spentUnder } from './spend.ts';
 
 /*
@@ -28,7 +28,7 @@ const REMEMBER_MEMBER_MS = 16 * 60_000;
 const MEMBER_SPARE_SHARE = 1 / 4;
 
 export interface Borrower {
-  /** Of the output's account. */
+  /** The name of the output's account. */
   name: string;
   owner: string;
   /** Without a cap the spend is still counted, for a budget that is set later. */
@@ -55,7 +55,7 @@ interface Refill {
   serial: number;
   counted: number;
   at: number;
-  demand: Demand;
+  demand: LeaseRequest;
 }
 
 export class PoolLender implements Lender {
@@ -66,7 +66,7 @@ export class PoolLender implements Lender {
   readonly #pools: number;
   readonly #index: number;
   readonly #name: string;
-  /** Short, because every write of a note is billed by the note's size. */
+  /** This worker's name in the pool. It is short, because every write of a note is billed by the note's size. */
   readonly #member: string;
   #refilling: Promise<void> = Promise.resolve();
   #failure: { error: unknown } | undefined;
@@ -82,7 +82,7 @@ export class PoolLender implements Lender {
     this.#member = borrower.owner.slice(-12);
   }
 
-  async renew(demandOf: () => Demand): Promise<Grant> {
+  async renew(demandOf: () => LeaseRequest): Promise<LeaseGrant> {
     if (this.#failure) throw this.#failure.error;
     this.#hasJoined = true;
     const { grant, isShort, refill } = await this.#update((pool, now) => {

@@ -1,8 +1,8 @@
 /** What a failure looks like, before any evidence. */
 export type FailureKind =
-  /** It looks like the run's: a 401, a 403, an unknown model, a rejected parameter, an hour's Retry-After. */
+  /** It looks like the run's fault: a 401, a 403, an unknown model, a rejected parameter, an hour's Retry-After. */
   | 'refusal'
-  /** It looks like the row's, but in words that we do not know: any other 4xx. */
+  /** It looks like the row's fault, but in words that we do not know: any other 4xx. */
   | 'unexplained'
   /** An HTTP API's 404 or 410, which sound data can get for many rows on end. */
   | 'missing'
@@ -30,7 +30,10 @@ export interface Evidence {
   othersFailing: 'none' | 'few' | 'many';
   /** Whether other rows are on their way, whose replies will tell more. */
   moreToCome: boolean;
-  /** A model job can send a request of its own making. One that was answered shows in `latestAnswer`. */
+  /**
+   * The state of the control request: the job's prompt with harmless values, which only a model job can send. One that
+   * was answered shows in `latestAnswer`.
+   */
   control: 'impossible' | 'unsent' | 'failed';
   /** The job has `maxErrorRate: 1`. */
   acceptsErrors: boolean;

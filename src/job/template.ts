@@ -155,7 +155,7 @@ export interface Reference {
   cellIn(row: Row): Cell;
 }
 
-export interface RowReader {
+export interface TemplateReader {
   columns: string[];
   references: Reference[];
   /** The placeholders that have a filter, which the caller applies. `read` gives their plain text, but a file has none. */
@@ -170,7 +170,7 @@ export function bindTemplates(
   columns: string[],
   sourceName: string,
   warn: (message: string) => void,
-): RowReader {
+): TemplateReader {
   const parts = templates.flat().filter(isPlaceholder);
   const names = new Set(parts.map(({ placeholder }) => placeholder));
   const references = [...names].map((placeholder) => referenceTo(placeholder, columns, sourceName, warn));

@@ -13,7 +13,7 @@ export const sourcesFolder = (out: string): string => metadataFolder(out, 'sourc
 export const sourceFile = (out: string, source: string): string => metadataFolder(out, 'sources', `${source}.json`);
 export const runFile = (out: string, run: string, name: string): string => metadataFolder(out, 'runs', run, name);
 
-/** On disk it is relative to the output, so that a project folder can be moved. */
+/** How an output refers to an input file. On disk that is a relative path, so that a project folder can be moved. */
 export function sourceUri(out: string, uri: string): string {
   return isS3(uri) || isS3(out) ? uri : relative(out, uri).replaceAll('\\', '/');
 }
@@ -45,7 +45,7 @@ export const partialFile = (out: string, part: PartId): string => joinUri(out, `
 
 export const stagedFolder = (out: string, ...source: string[]): string => metadataFolder(out, 'staged', ...source);
 
-/** Without the extension, so that not even a recursive glob finds it. */
+/** A part that waits to replace the live one. It has no extension, so that not even a recursive glob finds it. */
 export const stagedFile = (out: string, part: PartId): string =>
   joinUri(stagedFolder(out, part.source), partStem(part));
 

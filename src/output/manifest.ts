@@ -29,7 +29,7 @@ export interface Manifest extends Versioned {
 
 /** Where a source's file is, and how to know it again. A record of rowcall 0.1.0 has only `uri`. */
 export interface SourcePlace {
-  /** On disk it is relative to the output, so that a project folder can be moved. */
+  /** The file's URI. On disk it is relative to the output, so that a project folder can be moved. */
   uri: string;
   /** On disk: the absolute path with links resolved, so that the output can be moved alone. */
   path?: string;
@@ -55,7 +55,10 @@ export interface SourceVersion {
   startedAt: number;
   etag: string;
   fingerprint: string;
-  /** A hash of what the file's path adds to its bytes: its partition values, the extension that names its format, and the files that its rows name. */
+  /**
+   * A hash of what the file's path adds to its bytes: its partition values, the extension that names its format, and
+   * the files that its rows name.
+   */
   fromPath?: string;
   promptVersion: string;
   column: string;
@@ -67,7 +70,10 @@ export interface SourceVersion {
   keeps?: string;
   /** Set by `--refresh`: when that began. Entries from before then are bought again. */
   refreshedAt?: number;
-  /** It keeps another job's rows although no row had failed, so a plain run still asks for them under its own job. */
+  /**
+   * Set when `--retry-failed` kept another job's rows although no row had failed. A plain run does not take such a
+   * version for its own, and asks for the rows again under its job.
+   */
   provisional?: true;
   /** Its parts wait under `_rowcall/staged/` until it is whole, because they replace the live version's. */
   staged: boolean;

@@ -13,11 +13,11 @@ export interface FileState extends Pick<SourceVersion, 'etag' | 'fingerprint' | 
 export type JobState = Pick<SourceVersion, 'promptVersion' | 'column'>;
 
 export interface Flags {
-  /** The manifest's, which is new after `--overwrite`. */
+  /** The manifest's `generation`, which is new after `--overwrite`. */
   generation: string;
   limit?: number;
   retryFailed?: boolean;
-  /** Under `--refresh`, when that began. */
+  /** When the refresh began, if the run has `--refresh`. */
   refreshedAt?: number;
   /** Whether the job's requests are writes. */
   writes?: boolean;
@@ -43,52 +43,53 @@ export function decideVersion(
   flags: Flags,
 ): Decision {
   const { limit, retryFailed } = flags;
-  // Any run goes on with an unfinished refresh, but only one that asks for it repeats writes.
+  // A plain run finishes an unfinished refresh, unless the job writes: only `--refresh` itself may repeat a write.
   const refreshedAt = flags.refreshedAt ?? (flags.writes ? undefined : pending?.refreshedAt);
   const endsRefresh = pending?.refreshedAt !== undefined && refreshedAt === undefined;
   const isFresh = (version: SourceVersion): boolean =>
     refreshedAt === undefined ? !endsRefresh : (version.refreshedAt ?? -Infinity) >= refreshedAt;
   const isOfFile = (version: SourceVersion): boolean =>
     version.fingerprint === file.fingerprint && (version.fromPath ?? file.fromPath) === file.fromPath;
-  const isAsked = (version: SourceVersion): boolean =>
+  const matchesRun = (version: SourceVersion): boolean =>
     isOfFile(version) &&
     isFresh(version) &&
     version.promptVersion === job.promptVersion &&
     (retryFailed || !version.provisional);
 
   // A plain run's finished parts may hold failed rows, so `--retry-failed` cannot simply take it up.
-  if (pending && isAsked(pending) && pending.limit === limit && (!retryFailed || retriesFailures(pending))) {
+  if (pending && matchesRun(pending) && pending.limit === limit && (!retryFailed || retriesFailures(pending))) {
     return { action: 'resume', live, pending };
   }
 
   const isWhole = live?.tally && live.id !== file.damaged;
-  if (isWhole && isAsked(live) && covers(live, limit) && !(retryFailed && live.tally?.error)) {
+  if (isWhole && matchesRun(live) && covers(live, limit) && !(retryFailed && live.tally?.error)) {
     return { action: 'nothing', live: { ...live, etag: file.etag, fromPath: file.fromPath }, dropped: pending };
   }
 
   // A first version shows its parts as they finish, so its rows can be kept although it was never whole.
   const shown = live ?? (pending?.staged ? undefined : pending);
-  // Someone has begun to replace the shown rows with another job's. That is to be finished, not undone.
+  // An earlier run has begun to replace the shown rows with another job's. Keeping them now would undo its work.
   const isBeingReplaced = pending?.staged && pending.keeps === undefined && shown?.promptVersion !== job.promptVersion;
   const kept =
     retryFailed && shown && isOfFile(shown) && isFresh(shown) && shown.column === job.column && !isBeingReplaced
       ? shown
       : undefined;
   // A retry that took fewer rows than the version it replaces would drop answers.
-  const taken = kept && live?.tally && (live.limit ?? Infinity) > (limit ?? Infinity) ? live.limit : limit;
+  const nextLimit = kept && live?.tally && (live.limit ?? Infinity) > (limit ?? Infinity) ? live.limit : limit;
 
   const { etag, fingerprint, fromPath } = file;
-  const makings = [CHUNKING_VERSION, flags.generation, fingerprint, fromPath, job.promptVersion, taken, live?.id];
-  // Not the time itself, so that a refresh which was stopped while it read the file finds its chunks again.
-  if (refreshedAt !== undefined) makings.push('refresh');
+  const idParts = [CHUNKING_VERSION, flags.generation, fingerprint, fromPath, job.promptVersion, nextLimit, live?.id];
+  // The id holds a fixed word and not the refresh's time, so that a refresh which was stopped while it read the file
+  // gets the same id next time, and finds its chunks again.
+  if (refreshedAt !== undefined) idParts.push('refresh');
   const isProvisional = kept && (kept.promptVersion === job.promptVersion ? kept.provisional : !flags.hasFailures);
   const next: NewVersion = {
-    id: digest(JSON.stringify([...makings, kept?.id, retryFailed === true]), 12),
+    id: digest(JSON.stringify([...idParts, kept?.id, retryFailed === true]), 12),
     etag,
     fingerprint,
     fromPath,
     ...job,
-    limit: taken,
+    limit: nextLimit,
     keeps: kept?.id,
     retries: retryFailed || undefined,
     refreshedAt,

@@ -5,7 +5,10 @@ import { type Place, QueueWatch } from './queue-watch.ts';
 const DEFAULT_INITIAL = 256;
 /** With a known quota the limit may go higher, since the quota then bounds the load. Ports run out at about 16,000. */
 const DEFAULT_MAX = { searching: 4096, withQuota: 10_000 };
-/** Calls count as slow from here on. A wrong key is refused sooner, so it meets only the initial limit. */
+/**
+ * A call that takes this long is slow. A wrong key is refused sooner, so no more than the initial limit is sent with
+ * it.
+ */
 const SLOW_MS = 1000;
 /** The limit follows a quota by at most 1,000 calls a second, since each of them opens a connection. */
 const FOLLOW = { everyMs: 100, calls: 100 };
@@ -85,7 +88,7 @@ export class Concurrency {
   /** The median latency of the latest trial, and the lowest of any. */
   #median = { latest: 0, lowest: Infinity };
   #wasLowered = false;
-  /** A moving mean. */
+  /** The moving mean of a result's size. */
   #resultBytes = 0;
   #isFollowing = false;
   #isTimerSet = false;
@@ -187,7 +190,7 @@ export class Concurrency {
   #follow(now: number): void {
     const { latest, lowest } = this.#median;
     const isSlow = Math.max(latest, now - (this.#trial.startedAt ?? now)) >= SLOW_MS;
-    // The median catches a queue that some calls bypass, which the watch cannot see.
+    // The median catches a queue that some calls bypass, which `QueueWatch` cannot see.
     const queues = this.#wasLowered || this.#queue.seemsToQueue(now) || latest > 3 * lowest + SLOW_MS;
     this.#isFollowing = isSlow && !queues && this.#options.hasQuota();
     if (!this.#isFollowing || this.#inFlight < this.#limit / 2) return;

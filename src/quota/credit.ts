@@ -27,7 +27,10 @@ export class Credit {
     for (const name of DIMENSIONS) this.#balance[name] += amount[name];
   }
 
-  /** Adds a slice's slack, without which no refund could pay for a call. An old credit beyond one call's is dropped. */
+  /**
+   * Adds what a slice allowed beyond its calls. A refund returns only tokens, so without this no credit would cover a
+   * request limit too. Earlier credit is first cut to what one call needs, so that it cannot pile up.
+   */
   addSlack(slack: Demand, call: Demand): void {
     for (const name of DIMENSIONS) this.#balance[name] = Math.min(this.#balance[name], call[name]) + slack[name];
   }

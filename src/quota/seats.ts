@@ -8,7 +8,10 @@ interface Seats extends Versioned {
 }
 
 const SEAT_MS = 60_000;
-/** A write is billed by the note's size, and a key takes only so many. So a job's seats are spread over small notes. */
+/**
+ * DynamoDB bills a write by the item's size, and limits the writes to one item. So a job's seats are spread over small
+ * notes.
+ */
 const SEATS_PER_NOTE = 16;
 
 /** The right to work on a job. */

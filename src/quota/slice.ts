@@ -23,7 +23,7 @@ export interface Slice {
   slack: Demand;
 }
 
-/** What a slice is to pay for. */
+/** The calls and the debt that a slice has to cover. */
 export interface Load {
   /** How many calls are waiting. */
   count: number;

@@ -8,7 +8,10 @@ import { realUriOf } from '../stores/object-store.ts';
 import { nameOf } from '../stores/uri.ts';
 import type { Context } from '../worker/context.ts';
 
-/** Kept beside the ledger by file id, for a moved file that its output does not know: a new output, or an estimate. */
+/**
+ * A file's origin, stored under its file id. It lets a moved file keep its keys where no source record has the origin:
+ * in a new output, or in an estimate.
+ */
 interface OriginNote extends Versioned {
   origin: string;
 }
@@ -26,7 +29,10 @@ export async function rememberOrigin(context: Context, { object, table }: Source
   await updateNote<OriginNote>(context, `origin:${object.fileId}`, () => ({ format: 1, origin }));
 }
 
-/** The origin of a file that is seen for the first time. A file that gets replaced by others shares theirs. */
+/**
+ * The origin of a file that is seen for the first time. All files of a table share one, and so do all versions of a
+ * part of another job's output, since these replace each other.
+ */
 export async function firstOrigin({ objects }: Context, { object, table }: SourceFile): Promise<string> {
   const path = await realUriOf(objects, table?.root ?? object.uri);
   const part = table ? undefined : parsePartFile(path);

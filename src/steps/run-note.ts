@@ -7,37 +7,40 @@ export interface RunNote extends Versioned {
   pause?: string;
   /** The endpoint has answered, so its silence is an outage and not a wrong address. */
   answered?: true;
-  /** A worker with no other row to send wants to know whether any call sent after this time has been answered. */
+  /**
+   * Set by a worker that cannot tell whose fault a failure is, and has no other row to send. It asks the other workers
+   * whether any call sent after this time has been answered.
+   */
   doubtedAt?: number;
-  /** When the latest answered call was sent, as far as a worker has reported it in reply to such a doubt. */
+  /** Their reply to `doubtedAt`: when the latest answered call was sent. */
   answeredAt?: number;
-  /** Under `--refresh`, when that began. */
+  /** When the refresh began, if the run has `--refresh`. */
   refreshedAt?: number;
-  /** For the summary. */
+  /** Warnings for the summary's `notes`. */
   notes?: string[];
 }
 
-interface Named {
+interface RunRef {
   id: string;
 }
 
-export async function readRunNote(quota: QuotaStore, { id }: Named): Promise<RunNote> {
+export async function readRunNote(quota: QuotaStore, { id }: RunRef): Promise<RunNote> {
   return (await readNote<RunNote>(quota, `run:${id}`)) ?? { format: 1 };
 }
 
 /** Makes every worker drain and return. The first cause stands. */
-export function pauseRun(context: QuotaContext, request: Named, cause: string): Promise<void> {
+export function pauseRun(context: QuotaContext, request: RunRef, cause: string): Promise<void> {
   return change(context, request, (note) => ({ ...note, pause: note.pause ?? cause }));
 }
 
-export function markAnswered(context: QuotaContext, request: Named): Promise<void> {
+export function markAnswered(context: QuotaContext, request: RunRef): Promise<void> {
   return change(context, request, (note) => ({ ...note, answered: true }));
 }
 
 /** Moves one of the note's times forward. */
 export function advanceRunNote(
   context: QuotaContext,
-  request: Named,
+  request: RunRef,
   field: 'doubtedAt' | 'answeredAt',
   time: number,
 ): Promise<void> {
@@ -45,18 +48,18 @@ export function advanceRunNote(
 }
 
 /** Returns when the refresh began. The first time that is proposed stands. */
-export async function noteRefresh(context: QuotaContext, request: Named, proposed: number): Promise<number> {
+export async function noteRefresh(context: QuotaContext, request: RunRef, proposed: number): Promise<number> {
   await change(context, request, (note) => ({ ...note, refreshedAt: note.refreshedAt ?? proposed }));
   return (await readRunNote(context.quota, request)).refreshedAt ?? proposed;
 }
 
-export function addRunNote(context: QuotaContext, request: Named, text: string): Promise<void> {
+export function addRunNote(context: QuotaContext, request: RunRef, text: string): Promise<void> {
   return change(context, request, (note) => ({
     ...note,
     notes: [...new Set([...(note.notes ?? []), text])].slice(0, 20),
   }));
 }
 
-async function change(context: QuotaContext, { id }: Named, apply: (note: RunNote) => RunNote): Promise<void> {
+async function change(context: QuotaContext, { id }: RunRef, apply: (note: RunNote) => RunNote): Promise<void> {
   await updateNote<RunNote>(context, `run:${id}`, (note) => apply(note ?? { format: 1 }));
 }

@@ -3,9 +3,9 @@ export interface QuotaStore {
   /**
    * The bucket is the time at which the quota is next free. This moves it on by `ms` in one atomic addition and
    * returns where the reserved slice starts. A bucket that lies more than `BUCKET_GRACE_MS` behind `now` starts at `now`.
-   * A reservation that is sent twice wastes a slice, and never hands one out twice.
+   * If the network repeats the addition, a slice is wasted, but none is ever handed out twice.
    */
-  reserve(name: string, ms: number, now: number): Promise<Reservation>;
+  reserve(name: string, ms: number, now: number): Promise<ReservedSlice>;
   read(name: string): Promise<Note | undefined>;
   /** Replaces the note if it is still at `revision` (0 for none yet), and tells whether it did. */
   write(name: string, text: string, revision: number): Promise<boolean>;
@@ -18,7 +18,7 @@ export interface Note {
   revision: number;
 }
 
-export interface Reservation {
+export interface ReservedSlice {
   startsAt: number;
   /** How far the bucket lay behind `now` if it was restarted, else 0. A new bucket lay at time 0. */
   idleMs: number;

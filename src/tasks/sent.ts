@@ -38,7 +38,10 @@ export function whatIsSent(job: Job, settings: object, values: Sent['variables']
   };
 }
 
-/** Who is asking may change the answer. A job without `auth` and `headers` gets nothing here, and keeps its keys. */
+/**
+ * `auth` and `headers` are part of the key, since an API may answer each caller differently. A job with neither adds
+ * nothing here, and keeps the keys that 0.1.0 gave it.
+ */
 function accessOf({ auth, headers = {} }: Job): object {
   const plain = Object.entries(headers).filter(([name]) => !isCredentialHeader(name));
   return {

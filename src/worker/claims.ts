@@ -2,10 +2,10 @@ import { digest } from '../hash.ts';
 import type { Claim, Ledger } from '../stores/ledger.ts';
 import type { Task } from '../tasks/task.ts';
 import { decodeEntry, type Entry } from './entry.ts';
-import { type Reuse, reuseOf, type Wish } from './reuse.ts';
+import { type Reuse, type ReuseOptions, reuseOf } from './reuse.ts';
 import type { KeyedCall } from './row-reader.ts';
 
-type Wanted = Pick<KeyedCall, 'key' | 'oldKey'> & Wish;
+type Wanted = Pick<KeyedCall, 'key' | 'oldKey'> & ReuseOptions;
 
 export interface Claimant {
   ledger: Ledger;
@@ -49,16 +49,17 @@ export async function claimCalls(claimant: Claimant, calls: Wanted[]): Promise<C
       else outdated.set(call, claim.entry);
     }
 
-    open = await claimBeside(claimant, outdated, found);
+    open = await claimReplacements(claimant, outdated, found);
   }
   return calls.map((call) => found.get(call) as CallClaim);
 }
 
 /**
- * Claims the right to replace entries, under a key beside each. So the entry stays until its successor is recorded, and
- * a run that stops first has lost nothing. Adds the claims to `found`, and returns the calls whose entry has changed.
+ * Claims the right to replace outdated entries. Each claim has a key of its own, `replace:<key>:<hash of the entry>`, so
+ * the entry stays until its successor is recorded, and a run that stops first has lost nothing.
+ * Adds the claims to `found`, and returns the calls whose entry another worker has replaced meanwhile.
  */
-async function claimBeside(
+async function claimReplacements(
   { ledger, owner, now }: Claimant,
   entries: Map<Wanted, string>,
   found: Map<Wanted, CallClaim>,

@@ -77,7 +77,10 @@ export class Dispatcher {
     if (held.length > 0) void this.#awaitOthers(held);
   }
 
-  /** Twice the calls in flight may be open. The spare ones cover a claim's round trip, and rows that wait to retry. */
+  /**
+   * Up to twice as many calls may be open as may be in flight. The spare ones keep calls flowing while the next keys
+   * are claimed, and while rows wait to retry.
+   */
   #hasRoom(): boolean {
     const { backlog, concurrency } = this.#endpoint;
     return backlog.openCalls <= 2 * concurrency.limit;
@@ -194,17 +197,18 @@ export class Dispatcher {
     const entries = entriesOf(result, payers, weights, run, this.#endpoint.clock.now());
     const recorded = reply.outcome === 'answered' || reply.billed;
     const keys = items.map(({ key }) => key);
-    if (!recorded) await this.#letGo(items[0] as WorkItem, entries[0] as Entry);
+    if (!recorded) await this.#releaseFailed(items[0] as WorkItem, entries[0] as Entry);
     else await Promise.all(entries.map((entry, index) => ledger.record(keys[index] as string, encodeEntry(entry))));
     for (const [index, entry] of entries.entries())
       this.#resolve(items[index] as WorkItem, { entry, recorded, fresh: true });
   }
 
   /** Leaves an item whose failure cost nothing free to be tried again. */
-  #letGo({ key, claimKey = key, refreshedAt }: WorkItem, failure: Entry): Promise<void> {
+  #releaseFailed({ key, claimKey = key, refreshedAt }: WorkItem, failure: Entry): Promise<void> {
     const { ledger, owner } = this.#options;
     if (refreshedAt === undefined) return ledger.release([claimKey], owner);
-    // The answer from before the refresh must not come back. The failure belongs to no run, so a resume tries again too.
+    // In a refresh, releasing the claim would bring the old answer back, so the failure is recorded over it. It is
+    // marked as unbilled and as no run's, so that a resume tries the row again.
     return ledger.record(key, encodeEntry({ ...failure, unbilled: true, run: '' }));
   }
 

@@ -1,7 +1,7 @@
 import type { Task } from '../tasks/task.ts';
 import { type Entry, isWorthRetrying } from './entry.ts';
 
-export interface Wish {
+export interface ReuseOptions {
   /** Send it again if the ledger holds a failure from another run. */
   retryFailure?: boolean;
   refreshedAt?: number;
@@ -13,16 +13,18 @@ export interface Wish {
  */
 export type Reuse = Entry | 'outdated';
 
-/** It returns a promise only where a reply has to be read anew. */
-export function reuseOf(entry: Entry, task: Task, run: string, wish: Wish): Reuse | Promise<Reuse> {
-  const { retryFailure = false, refreshedAt } = wish;
+/**
+ * Decides whether a recorded entry serves this run. It returns a promise only if the rules must judge its reply again.
+ */
+export function reuseOf(entry: Entry, task: Task, run: string, options: ReuseOptions): Reuse | Promise<Reuse> {
+  const { retryFailure = false, refreshedAt } = options;
   if (entry.unbilled) return isWorthRetrying(entry, run, retryFailure) ? 'outdated' : entry;
   if (predatesRefresh({ run: entry.run, at: entry.answeredAt }, run, refreshedAt)) return 'outdated';
 
   const review = task.review?.(entry) ?? 'stands';
   if (review === 'stands') return isWorthRetrying(entry, run, retryFailure) ? 'outdated' : entry;
   return Promise.resolve(review).then((found) => {
-    // A run that asked again for what it has recorded itself might never end.
+    // An entry that this run recorded stands. Otherwise the run could ask for the same row for ever.
     if (found === 'ask_again') return entry.run === run ? entry : 'outdated';
     if (found === 'stands') return entry;
     const judged = { ...entry, value: found.value, error: found.error };
@@ -30,7 +32,10 @@ export function reuseOf(entry: Entry, task: Task, run: string, wish: Wish): Reus
   });
 }
 
-/** Whether something was done before the refresh began. A run's own doings never were, whatever its machines' clocks say. */
+/**
+ * Whether an entry or a write is older than the refresh. Those of this run never are, even if a worker's clock is
+ * behind.
+ */
 export function predatesRefresh(done: { run: string; at: number }, run: string, refreshedAt?: number): boolean {
   return refreshedAt !== undefined && done.at <= refreshedAt && done.run !== run;
 }

@@ -11,14 +11,15 @@ import type { Call, Rendered, Task } from '../tasks/task.ts';
 /** Rows past this one are told apart by their number, since counting their repeats would take too much memory. */
 export const MAX_COUNTED_ROWS = 1_000_000;
 
-/** A row's call, with the key that rowcall 0.1.0 gave it, if that was another and its entry may still be used. */
+/** A row's call. `oldKey` is the key that rowcall 0.1.0 gave it, if that differs and its entry may still be used. */
 export interface KeyedCall extends Call {
   oldKey?: string;
 }
 
+/** What becomes of a row: a call to make, a skip, or an error that needs no call. */
 export type Reading = KeyedCall | { skip: true } | { error: RowError };
 
-/** What a job makes of the rows of one source. */
+/** Turns the rows of one source into calls: it applies `where`, renders the request and works out its key. */
 export interface RowReader {
   /** The input columns that it reads. */
   columns: string[];
@@ -40,7 +41,7 @@ export interface RowSource {
   oldUri?: string;
   /** Whether entries of 0.1.0 may be used. Default: unless the job has variables, whose values those keys left out. */
   usesOldKeys?: boolean;
-  /** Under `--refresh`, when that began. */
+  /** When the refresh began, if the run has `--refresh`. */
   refreshedAt?: number;
   /** Where the rows look for the files that they name. */
   fileBase?: FileBase;

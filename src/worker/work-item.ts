@@ -10,7 +10,7 @@ export interface WorkItem extends KeyedCall {
   retryFailure: boolean;
   /** The key under which it is claimed, once it is. */
   claimKey?: string;
-  /** Rows near it have recorded answers, so it has probably failed in an earlier run. */
+  /** Rows near it have recorded answers and it has none, so it has probably failed in an earlier run. */
   amongAnswers: boolean;
   /** Attempts used so far. The count outlives a Lambda invocation, so that a row that always hangs comes to an end. */
   failures: number;

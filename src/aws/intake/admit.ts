@@ -38,7 +38,8 @@ export async function admit(
   const isNew =
     !isTaken &&
     (await (arrival.kind === 'results' ? startWith(cloud, job, id, [arrival]) : startAlone(cloud, job, arrival)));
-  // An earlier try may have been killed after it had stored the arrival, or had appointed a gatherer that others wait for.
+  // An earlier try at this arrival may have been killed half-way. Remove the waiting file that it may have stored, and
+  // start the gatherer that it may have appointed, since other arrivals wait for that.
   await objects.remove([file]);
   if (gatherer?.startedFor === id) await startGatherer(cloud, job, gatherer.execution);
   return isNew ? 'started' : 'already started';
@@ -51,7 +52,7 @@ export async function startAlone(cloud: Cloud, job: string, upload: Arrival): Pr
   return isNew;
 }
 
-/** Starts a run whose arrivals are settled already. */
+/** Starts a run on exactly these arrivals. Its `gather` step finds their list stored, and takes no waiting ones. */
 export async function startWith(cloud: Cloud, job: string, run: string, arrivals: Arrival[]): Promise<boolean> {
   const file = arrivalsFile(foldersOf(cloud.bucket, job).out, run);
   await writeDocument<RunArrivals>(cloud.objects, file, { format: 1, arrivals, waitedIn: [] });
@@ -59,8 +60,9 @@ export async function startWith(cloud: Cloud, job: string, run: string, arrivals
 }
 
 /**
- * Sees to it that a run will gather what is waiting. No arrival is missed, because one is stored before this reads the
- * note, and a gatherer leaves the note before it looks for more. `caller` is the same if this is repeated after a crash.
+ * Makes sure that the job has a gatherer: a run that will take the waiting arrivals. No arrival is missed, because it is
+ * stored before this reads the job's `OpenRuns`, and a gatherer takes its name out of those before it looks for more.
+ * `caller` must be the same if this is repeated after a crash, so that the repeat starts the gatherer it had appointed.
  */
 export async function ensureGatherer(cloud: Cloud, job: string, caller: string): Promise<void> {
   const execution = runIdFor(job, randomUUID());

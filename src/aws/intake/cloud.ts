@@ -5,7 +5,7 @@ import { joinUri } from '../../stores/uri.ts';
 import { type ExecutionInput, foldersOf } from '../execution.ts';
 import { type Trace, traceFile } from '../traces.ts';
 
-/** What it takes to turn arrivals into runs. */
+/** The parts of AWS that turn arrivals into runs: the bucket, the quota store and the state machine. */
 export interface Cloud extends QuotaContext {
   bucket: string;
   objects: ObjectStore;
@@ -14,6 +14,7 @@ export interface Cloud extends QuotaContext {
   isRunning(execution: string): Promise<boolean>;
 }
 
+/** Records which run took an arrival, so that `rowcall aws status` can find the run and no other takes the arrival. */
 export async function writeTrace(
   { objects, bucket }: Cloud,
   { job, run }: Pick<ExecutionInput, 'job' | 'run'>,

@@ -37,8 +37,8 @@ export async function endRun(
 async function leaveOpenRuns(cloud: Cloud, job: string, id: string): Promise<void> {
   const { gatherer } = await updateOpenRuns(cloud, job, (runs) => {
     delete runs.open[id];
-    // It failed or was cancelled before it had gathered. A successor started from here could fail in a loop, so that is
-    // left to the next upload or the next run that ends, which will find this one quiet.
+    // This run was the gatherer, and failed or was cancelled before it had gathered. Starting a successor from here
+    // could fail in a loop. With `seenAt` at 0, the next upload or the next run that ends checks on it and replaces it.
     if (runs.gatherer?.execution === id) runs.gatherer.seenAt = 0;
   });
   const mayHaveEnded = gatherer && gatherer.execution !== id && cloud.clock.now() - gatherer.seenAt > QUIET_MS;
@@ -80,7 +80,7 @@ async function tellFollower(
   if (!planned) return;
   if (summary.status !== 'finished') return setCaughtUp(cloud, foldersOf(cloud.bucket, follower).out, undefined);
   const { id, out } = requestOf(cloud.bucket, execution);
-  // Only its log says which parts a Delta table has.
+  // Only its log says which parts a Delta table has, so its follower gets no list of changes and reads it all.
   const changes = planned.isSelfContained && format === 'parquet' ? changedParts(out, planned) : undefined;
   if (summary.rows === 0 && !changes?.removed.length) return;
   const arrival: Arrival = { id: runIdFor(follower, id), kind: 'results', uri: `${out}/`, changes };

@@ -32,7 +32,7 @@ export async function gather(cloud: Cloud, execution: ExecutionInput, waits: num
     taken = await updateDocument<RunArrivals>(objects, file, (stored) => stored ?? oldestWaiting(cloud, job));
   }
 
-  // A resume must not take back an upload that has since been handed to another run.
+  // A resume writes only the traces that are missing, since an upload may have been handed to another run meanwhile.
   const condition = execution.attempt === undefined ? undefined : { absent: true as const };
   await pMap(taken.arrivals, (arrival) => writeTrace(cloud, execution, arrival, condition), AT_ONCE);
   await objects.remove(taken.waitedIn);

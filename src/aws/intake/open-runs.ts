@@ -13,7 +13,10 @@ export interface OpenRuns extends Versioned {
 
 /** Each open run has a Map Run, and an account may have 1,000 of those, for all its state machines. */
 const MAX_OPEN_RUNS = 40;
-/** An execution that is stopped from the console cannot say so. Step Functions is asked about one that is this quiet. */
+/**
+ * An execution that is stopped from the console cannot remove itself from the note. So once a run has not been seen for
+ * this long, Step Functions is asked whether it is still running.
+ */
 export const QUIET_MS = 120_000;
 
 /**

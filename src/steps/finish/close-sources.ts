@@ -11,7 +11,7 @@ import type { TimeLimit } from '../time-limit.ts';
 import { cursorFile, forEachChunk, type Plan, type PlannedSource, type Receipt, receiptFile } from '../work-files.ts';
 import { publish } from './publish.ts';
 
-/** The account of the run's sources so far. It is also the cursor from which the next invocation goes on. */
+/** The totals of the run's sources so far. They are also the cursor from which the next invocation goes on. */
 export interface Totals extends Versioned {
   /** How many of the sources have been counted. */
   counted: number;
@@ -23,7 +23,7 @@ export interface Totals extends Versioned {
   unfinished: number[];
   /** Of those, the ones with more failed rows than good ones. */
   failing: number[];
-  /** Where rows in and rows out disagree. */
+  /** Says which source's output has another number of rows than its input. */
   mismatch?: string;
   /** Some source has become whole. */
   published?: true;
@@ -84,7 +84,7 @@ async function closeSource(
   const counted = isOurs
     ? await countChunks(context, request, source, version, version === record?.pending)
     : undefined;
-  // A twin of this run may have published the source, and removed its receipts, while they were being read.
+  // Another run on the same input may have published the source, and removed its receipts, while they were being read.
   if (counted?.whole === false) record = await readRecord();
 
   const { live, pending } = record ?? {};

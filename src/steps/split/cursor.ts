@@ -13,7 +13,7 @@ import { cursorFile } from '../work-files.ts';
 type Stages = Record<string, unknown>;
 
 /** What one invocation added. A file's entry replaces those of earlier pages. */
-interface Page extends Versioned {
+interface CursorPage extends Versioned {
   files: [string, Stages][];
   schemas: [string, Column[]][];
 }
@@ -46,7 +46,7 @@ export class SplitCursor {
   static async open(context: Context, request: RunRequest): Promise<SplitCursor> {
     const cursor = new SplitCursor(context, request);
     for (; context.deadline !== undefined; cursor.#pages++) {
-      const page = await readDocument<Page>(context.objects, cursorFile(request, `split-${cursor.#pages}`));
+      const page = await readDocument<CursorPage>(context.objects, cursorFile(request, `split-${cursor.#pages}`));
       if (!page) break;
       for (const entry of page.files) cursor.#files.set(...entry);
       for (const entry of page.schemas) cursor.#schemas.set(...entry);
@@ -89,7 +89,7 @@ export class SplitCursor {
   async save(): Promise<void> {
     const entries = [...this.#unsaved].map((key): [string, Stages] => [key, this.#files.get(key) as Stages]);
     for (let first = true; entries.length > 0; first = false) {
-      await writeDocument<Page>(this.context.objects, cursorFile(this.request, `split-${this.#pages++}`), {
+      await writeDocument<CursorPage>(this.context.objects, cursorFile(this.request, `split-${this.#pages++}`), {
         format: 1,
         files: entries.splice(0, FILES_PER_PAGE),
         schemas: first ? [...this.#schemas] : [],

@@ -15,13 +15,13 @@ export interface Source {
   file: SourceFile;
   name: string;
   record: SourceRecord | undefined;
-  /** What its record should say of the file from now on. */
+  /** Where the source's record should say that the file is from now on. */
   place: SourcePlace;
 }
 
-interface Found {
+interface FoundFile {
   file: SourceFile;
-  /** With links resolved. */
+  /** The file's path, with links resolved. */
   path: string;
   known?: KnownSource;
 }
@@ -40,10 +40,10 @@ export async function identifySources(
 ): Promise<{ sources: Source[]; displaced: string[] }> {
   const { objects } = context;
   const realOut = await realUriOf(objects, out);
-  const found = await mapFiles(files, async (file): Promise<Found> => {
+  const found = await mapFiles(files, async (file): Promise<FoundFile> => {
     return { file, ...(await cursor.once(file, 'identify', () => byName(objects, out, realOut, file))) };
   });
-  // An S3 object is its key, and a file that has stayed where it was needs no search through all the records.
+  // Only files on disk that may have moved need a search through all the records. On S3, a new key is a new source.
   const unsure = found.filter(({ path, known }) => !isS3(path) && !known);
   const taken = new Set(found.flatMap(({ known }) => known?.name ?? []));
   const others = unsure.length > 0 ? await knownSources(objects, out, taken) : [];
@@ -53,7 +53,7 @@ export async function identifySources(
   const names = new Set(all.map(({ name }) => name));
   const origins = new Set(all.map(({ record }) => record.origin));
   const relatives = new Relatives(found, unmatched);
-  const toSource = async ({ file, path, known }: Found): Promise<Source> => {
+  const toSource = async ({ file, path, known }: FoundFile): Promise<Source> => {
     const { uri, fileId } = file.object;
     // The name that its path gives may still be held by a file that has moved away from there.
     let name = known?.name ?? sourceName(realOut, path);
@@ -84,7 +84,7 @@ async function byName(
   out: string,
   realOut: string,
   file: SourceFile,
-): Promise<Omit<Found, 'file'>> {
+): Promise<Omit<FoundFile, 'file'>> {
   const path = await realUriOf(objects, file.object.uri);
   const name = sourceName(realOut, path);
   const record = await readDocument<SourceRecord>(objects, sourceFile(out, name));
@@ -94,11 +94,11 @@ async function byName(
 }
 
 /** Gives files their known sources, by the surest sign first. Returns the sources that are left. */
-async function match(objects: ObjectStore, files: Found[], sources: KnownSource[]): Promise<KnownSource[]> {
+async function match(objects: ObjectStore, files: FoundFile[], sources: KnownSource[]): Promise<KnownSource[]> {
   const left = new Set(sources);
   const matchBy = async (
     signOf: (source: KnownSource) => Promise<string | undefined> | string | undefined,
-    fileSignOf: (found: Found) => Promise<string> | string | undefined,
+    fileSignOf: (found: FoundFile) => Promise<string> | string | undefined,
   ): Promise<void> => {
     const open = files.filter(({ known }) => !known);
     if (open.length === 0) return;
@@ -145,7 +145,7 @@ class Relatives {
   readonly #ofParts = new Map<string, KnownSource[]>();
 
   constructor(
-    private readonly found: Found[],
+    private readonly found: FoundFile[],
     private readonly unmatched: KnownSource[],
   ) {
     for (const source of unmatched) {

@@ -25,7 +25,10 @@ export interface RunInputs {
   catchesUp?: boolean;
 }
 
-/** `state` stands for the job and the output as they are now. A follower that was caught up in another state is not. */
+/**
+ * Finds the inputs of a gathered run. `state` identifies the job and the output as they are now. If it has changed
+ * since a follower caught up, the follower reads all of its leader's output again.
+ */
 export async function findGatheredInputs(context: Context, request: RunRequest, state: string): Promise<RunInputs> {
   const { objects, quota } = context;
   const { out } = request;

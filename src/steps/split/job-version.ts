@@ -24,7 +24,7 @@ export async function versionInOutput(
   const { sent } = task;
   const variables = hashedVariables(opened.id, sent);
   const names = Object.keys(variables);
-  // A variable that is not set must be refused before it is noted as a value.
+  // Refuse a variable that is not set now, before the output notes its empty text as the value.
   if (names.length > 0 && Object.values(sent.variables).includes('')) await task.check();
 
   const isFrom010 = opened.keyFormat === undefined;

@@ -37,7 +37,7 @@ interface Registered extends RunStart {
   isPending: boolean;
   /** An earlier run left parts of it unfinished. */
   hasLeftovers: boolean;
-  /** Of its finished rows. */
+  /** The counts and cost of its finished rows. */
   tally: Tally;
   left: ChunkPointer[];
 }
@@ -68,7 +68,7 @@ export async function writePlan(splitting: Splitting, prepared: Prepared[], sett
       .catch((error) => setAside.add(uri, error));
   });
   const registered = outcomes.filter((outcome) => outcome !== undefined);
-  // A twin that started at the same moment may have registered first, and then both are one run.
+  // Another run on the same input may have started at the same moment and registered first. Both then take its id.
   const { run, startedAt } = registered.find((source) => source.isPending && isContinued(source)) ?? proposed;
 
   const before = emptyTally();
@@ -89,7 +89,7 @@ export async function writePlan(splitting: Splitting, prepared: Prepared[], sett
   const bucket = bucketName(job, task);
   const rates = expectedRates(job.limits, await readNote<Pace>(quota, bucket));
   const seats = workersFor(job, rates, request.maxWorkers ?? DEFAULT_MAX_WORKERS);
-  // Never 0, which a map would take for 10,000.
+  // At least 1, because a Distributed Map takes a concurrency of 0 to mean 10,000.
   const workers = Math.max(1, Math.min(seats, units.length));
   const plan: Plan = {
     format: 1,

@@ -9,7 +9,7 @@ import { type Plan, readChunkList } from '../work-files.ts';
 import type { Source } from './identify.ts';
 import type { Prepared, Splitting } from './prepare-sources.ts';
 
-/** Under `--refresh`, when that began: now, unless one of the sources has a refresh that is unfinished. */
+/** When the refresh began: now, unless one of the sources has an unfinished refresh, which this run then continues. */
 export async function refreshStart(
   context: Context,
   request: RunRequest,

@@ -103,7 +103,7 @@ export async function registerVersion(
   });
 
   if (dropped) {
-    // Its workers may have written more parts before they could see that it was dropped.
+    // The dropped version's workers may have written more parts before they could see that it was dropped.
     await removeVersion(objects, request, name, dropped);
     await removeFolder(objects, versionFolder(request, { source: name, version: dropped.id }));
   }
@@ -118,7 +118,7 @@ function namedFilesOf(
 ): Promise<string | undefined> {
   return stateOfNamedFiles(file, {
     ...context,
-    // What there is to warn of is said when the source is cut into chunks.
+    // Warnings are dropped here, because they are given when the source is cut into chunks.
     chunksFrom: (from) => chunksOf({ ...context, warn: () => undefined }, file, limit, from),
     once: (step, action) => cursor.once(file, `named files ${limit} ${step}`, action),
   });

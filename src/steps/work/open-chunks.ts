@@ -34,7 +34,8 @@ export async function overlapChunks(
 
   for (const pointer of pointers) {
     const { rows = Infinity, bytes = Infinity } = pointer;
-    // In 256ths, so that the sums are exact.
+    // The chunk's share of a full one, rounded to 256ths so that adding and subtracting shares leaves no rounding
+    // error.
     const share = Math.min(
       1,
       Math.ceil(Math.max(1, rows / FULL.rows / LEAST_SHARE, bytes / FULL.bytes / LEAST_SHARE)) * LEAST_SHARE,

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { EnvironmentError } from '../../errors.ts';
-import { BUCKET_GRACE_MS, type Note, type QuotaStore, type Reservation } from '../quota-store.ts';
+import { BUCKET_GRACE_MS, type Note, type QuotaStore, type ReservedSlice } from '../quota-store.ts';
 import { DynamoTable, type Item, number, numberIn, type TableOptions } from './dynamodb-table.ts';
 
 /** A bucket that was busy when this worker's last slice ended is presumed to stay busy for this long. */
@@ -31,7 +31,7 @@ export class DynamoQuotaStore implements QuotaStore {
    * different conditional writes, and a refused write is billed too. Guessing from the last reservation or read
    * makes it one write while the state stays the same.
    */
-  async reserve(name: string, ms: number, now: number): Promise<Reservation> {
+  async reserve(name: string, ms: number, now: number): Promise<ReservedSlice> {
     const idleBefore = time(now - BUCKET_GRACE_MS);
     for (let busy = now <= (this.#presumedBusyUntil.get(name) ?? 0); ; busy = !busy) {
       const { applied, before } = busy

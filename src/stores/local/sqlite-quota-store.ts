@@ -1,4 +1,4 @@
-import { BUCKET_GRACE_MS, type Note, type QuotaStore, type Reservation } from '../quota-store.ts';
+import { BUCKET_GRACE_MS, type Note, type QuotaStore, type ReservedSlice } from '../quota-store.ts';
 import type { Sqlite } from './sqlite.ts';
 
 export class SqliteQuotaStore implements QuotaStore {
@@ -8,7 +8,7 @@ export class SqliteQuotaStore implements QuotaStore {
     this.#sqlite = sqlite;
   }
 
-  async reserve(name: string, ms: number, now: number): Promise<Reservation> {
+  async reserve(name: string, ms: number, now: number): Promise<ReservedSlice> {
     const slice = this.#sqlite.transaction(() => {
       const [freeAt] = this.#sqlite.first<[number]>('SELECT free_at FROM buckets WHERE name = ?', name) ?? [0];
       const idleMs = now - freeAt > BUCKET_GRACE_MS ? now - freeAt : 0;

@@ -1,5 +1,5 @@
 import type { Claim, Ledger } from '../../../src/stores/ledger.ts';
-import { BUCKET_GRACE_MS, type Note, type QuotaStore, type Reservation } from '../../../src/stores/quota-store.ts';
+import { BUCKET_GRACE_MS, type Note, type QuotaStore, type ReservedSlice } from '../../../src/stores/quota-store.ts';
 
 export class MemoryLedger implements Ledger {
   readonly #entries = new Map<string, string>();
@@ -41,7 +41,7 @@ export class MemoryQuotaStore implements QuotaStore {
   readonly #freeAt = new Map<string, number>();
   readonly #notes = new Map<string, Note>();
 
-  async reserve(name: string, ms: number, now: number): Promise<Reservation> {
+  async reserve(name: string, ms: number, now: number): Promise<ReservedSlice> {
     const freeAt = this.#freeAt.get(name) ?? 0;
     const idleMs = now - freeAt > BUCKET_GRACE_MS ? now - freeAt : 0;
     const startsAt = idleMs > 0 ? now : freeAt;

@@ -1,5 +1,5 @@
 import type { Job } from '../../../job/job.ts';
-import type { Reference, RowReader, Values } from '../../../job/template.ts';
+import type { Reference, TemplateReader, Values } from '../../../job/template.ts';
 import { holdsFile } from '../../../media/cell.ts';
 import { BadFileError, hasMediaExtension } from '../../../media/formats.ts';
 import type { Row } from '../../../table/value-type.ts';
@@ -10,7 +10,7 @@ import type { Attachments } from './attach.ts';
 
 export interface RendererParts {
   job: Job;
-  reader: RowReader;
+  reader: TemplateReader;
   requestOf(values: Values, attachments?: Attachments): Request;
   /** Called only if the job has a `| file`. */
   attach(row: Row): Promise<Attachments>;
