@@ -2,8 +2,10 @@ import { HeadObjectCommand, type HeadObjectOutput } from '@aws-sdk/client-s3';
 import { wasSubmitted } from '../src/aws/execution.ts';
 import { admit } from '../src/aws/intake/admit.ts';
 import { uploadOf } from '../src/aws/traces.ts';
-import { isIgnored } from '../src/input/discover.ts';
+import { isIgnored } from '../src/input/files/clutter.ts';
 import { isNoDocument } from '../src/input/files/find.ts';
+import { includesOf } from '../src/input/files/include.ts';
+import { isSidecar } from '../src/input/files/sidecars.ts';
 import { DynamoQuotaStore } from '../src/stores/aws/dynamodb-quota-store.ts';
 import { httpStatusOf, withRetries } from '../src/stores/aws/requests.ts';
 import { S3Store } from '../src/stores/aws/s3.ts';
@@ -22,7 +24,8 @@ const NO_JOB = '_no-job';
 const s3 = createS3Client();
 const bucket = variable('ROWCALL_BUCKET');
 const quota = new DynamoQuotaStore({ table: variable('ROWCALL_TABLE') });
-const cloud = cloudOf(variable('ROWCALL_STATE_MACHINE'), { bucket, objects: new S3Store(), quota });
+const objects = new S3Store();
+const cloud = cloudOf(variable('ROWCALL_STATE_MACHINE'), { bucket, objects, quota });
 
 /** Gets each upload into one run, however often its event is delivered. */
 export async function handler({ detail: { object } }: ObjectCreated): Promise<void> {
@@ -31,7 +34,7 @@ export async function handler({ detail: { object } }: ObjectCreated): Promise<vo
     if (!head) continue;
     const names = key.split('/').slice(1);
     const job = (names.length > 1 && names[0]) || NO_JOB;
-    if (wasSubmitted(key, head.Metadata) || (await isClutter(job, names))) return;
+    if (wasSubmitted(key, head.Metadata) || (await isLeftOut(job, key, head))) return;
     const upload = uploadOf(bucket, job, key, head);
     const outcome = await admit(cloud, job, upload, head.LastModified?.getTime() ?? 0);
     if (outcome !== 'started') log('INFO', outcome, { job, upload: upload.id });
@@ -40,11 +43,21 @@ export async function handler({ detail: { object } }: ObjectCreated): Promise<vo
   log('WARN', `The upload ${object.key} was gone before it could start a run.`, { job: NO_JOB });
 }
 
-/** A note or a job file is a document like any other to a job that makes a row of each file. */
-async function isClutter(job: string, names: string[]): Promise<boolean> {
-  if (!isIgnored(names)) return false;
-  if (isNoDocument(names)) return true;
-  return (await import('./shared/context.ts')).findJob(job)?.job.input.format !== 'files';
+/** Whether a run on the job's folder would pass over the file. */
+async function isLeftOut(job: string, key: string, head: HeadObjectOutput): Promise<boolean> {
+  const names = key.split('/').slice(1);
+  if (isIgnored(names) && isNoDocument(names)) return true;
+  const { format, include } = (await import('./shared/context.ts')).findJob(job)?.job.input ?? {};
+  if (!(await includesOf(include))(names.slice(1))) return true;
+  // A note or a job file is a document like any other to a job that makes a row of each file.
+  if (format === 'files') return false;
+  if (isIgnored(names)) return true;
+
+  const object = { uri: `s3://${bucket}/${key}`, size: head.ContentLength ?? 0, etag: head.ETag ?? '', modifiedAt: 0 };
+  // If the file cannot be read just now, its run says why.
+  if (!(await isSidecar(objects, object, include).catch(() => false))) return false;
+  log('INFO', `The upload ${key} is left out, as describing an export.`, { job });
+  return true;
 }
 
 /**

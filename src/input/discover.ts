@@ -1,16 +1,17 @@
 import pMap from 'p-map';
 import { InvalidInputError } from '../errors.ts';
+import type { Job } from '../job/job.ts';
 import { hasMediaExtension } from '../media/formats.ts';
 import { type ObjectInfo, type ObjectStore, realUriOf } from '../stores/object-store.ts';
-import { nameOf, toUri } from '../stores/uri.ts';
+import { isInside, nameOf, toUri } from '../stores/uri.ts';
+import { HIDDEN, isIgnored } from './files/clutter.ts';
+import { includesOf } from './files/include.ts';
 import { lookAt, segmentsOf } from './files/location.ts';
+import { isSidecar } from './files/sidecars.ts';
 import type { SourceFile } from './rows/source.ts';
 import { TableFinder } from './tables/finder.ts';
 import { isIcebergMetadata } from './tables/formats.ts';
 import { isInGlue, metadataFileOf, refuseTwoVersions } from './tables/sources.ts';
-
-const HIDDEN = /^(\.|~\$|_[^=]*$)/;
-const CLUTTER = /^(thumbs\.db|desktop\.ini)$|(_\$folder\$|\.md|\.ya?ml)$/i;
 
 /** A Markdown file that is not one of those which describe a folder. */
 const NOTE = /(?<!readme|licen[cs]e|changelog)\.md$/i;
@@ -20,6 +21,11 @@ export interface FindOptions {
   skipsMedia?: boolean;
   /** Told of the Markdown files that were left out of a folder. */
   onNotes?(uris: string[]): void;
+  /** Told of the files that were left out for describing an export. */
+  onSidecars?(uris: string[]): void;
+  include?: Job['input']['include'];
+  /** On AWS, the job's folder. `include` holds for its files even when they are named, as every upload is. */
+  uploads?: string;
 }
 
 /** Finds the files that the inputs name, each once, sorted by URI. Nothing that a run wrote to `out` is among them. */
@@ -34,7 +40,7 @@ export async function findSources(
   const found: SourceFile[][] = [];
   for (const input of inputs) found.push(await sourcesOf(objects, tables, input, realOut, options));
   const all = found.flat().sort((a, b) => (a.object.uri < b.object.uri ? -1 : 1));
-  if (all.length === 0) throw onlyLeftOut(inputs.join(', '));
+  if (all.length === 0) throw onlyLeftOut(inputs.join(', '), options.include);
   refuseTwoVersions(all);
 
   // Several paths may lead to one file. Its own is the one to keep, or else the first.
@@ -52,42 +58,54 @@ export async function findSources(
   return all.filter((source) => kept.has(source));
 }
 
-/** Whether a file is left out when the folder above `names` is read: `_SUCCESS`, hidden files, notes and job files. */
-export function isIgnored(names: string[]): boolean {
-  const file = names.at(-1) ?? '';
-  return file === '' || CLUTTER.test(file) || names.some((name) => HIDDEN.test(name));
-}
-
 async function sourcesOf(
   objects: ObjectStore,
   tables: TableFinder,
   input: string,
   out: string | undefined,
-  { skipsMedia, onNotes }: FindOptions,
+  { skipsMedia, onNotes, onSidecars, include, uploads }: FindOptions,
 ): Promise<SourceFile[]> {
   if (typeof input === 'string' && isInGlue(input)) return tables.ofMetadataFile(await metadataFileOf(input));
   const location = await lookAt(objects, input, out);
+  const includes = await includesOf(include);
   const isAttachment = (uri: string): boolean => skipsMedia === true && hasMediaExtension(uri);
   if ('file' in location) {
     const { file } = location;
     if (!file || isAttachment(file.uri)) return [];
+    const isUpload = uploads !== undefined && isInside(uploads, file.uri);
+    if (isUpload && !includes(segmentsOf(file.uri).slice(segmentsOf(uploads).length))) return [];
     if (isIcebergMetadata(nameOf(file.uri))) return tables.ofMetadataFile(file.uri);
     return tables.refuseNamed(file).then(() => [sourceOf(file)]);
   }
 
   const { folder, files, isPattern, isOutput, namesOf } = location;
-  const wanted = (uri: string): boolean => !isIgnored(namesOf(uri)) && !isAttachment(uri);
+  const listed = new Set(files.map(({ uri }) => uri));
+  // What is not listed is a table's folder, which stands for the Parquet files in it.
+  const isIncluded = (uri: string): boolean =>
+    includes(namesOf(uri)) || (!listed.has(uri) && includes([...namesOf(uri), 'part.parquet']));
+  const isCandidate = (uri: string): boolean => !isIgnored(namesOf(uri)) && !isAttachment(uri) && isIncluded(uri);
+  const sidecars = new Set<string>();
+  for (const file of files)
+    if (isCandidate(file.uri) && (await isSidecar(objects, file, include))) sidecars.add(file.uri);
+  const wanted = (uri: string): boolean => isCandidate(uri) && !sidecars.has(uri);
   const matched = isPattern ? files.filter(({ uri }) => wanted(uri)) : undefined;
   if (matched) await tables.refuseMatches(input, matched);
   const sources = matched?.map(sourceOf) ?? (await tables.inFolder(folder, files, wanted, sourceOf));
-  if (sources.length === 0 && !isOutput) throw onlyLeftOut(input);
+  if (sources.length === 0 && !isOutput) throw onlyLeftOut(input, include);
+
+  const roots = [...new Set(sources.flatMap(({ table }) => table?.root ?? []))];
+  const loose = [...sidecars].filter((uri) => !roots.some((root) => isInside(root, uri)));
+  if (loose.length > 0) onSidecars?.(loose);
 
   const notes = files.filter(({ uri }) => NOTE.test(uri) && !namesOf(uri).some((name) => HIDDEN.test(name)));
-  if (notes.length > 0) onNotes?.(notes.map(({ uri }) => uri));
+  if (notes.length > 0 && include === undefined) onNotes?.(notes.map(({ uri }) => uri));
   return sources.map((source) => ({ ...source, root: folder }));
 }
 
-function onlyLeftOut(input: string): InvalidInputError {
+function onlyLeftOut(input: string, include: FindOptions['include']): InvalidInputError {
+  if (include !== undefined) {
+    return new InvalidInputError(`${input}: no data file in it matches input.include, ${JSON.stringify(include)}.`);
+  }
   return new InvalidInputError(
     `${input}: it holds only hidden files, notes or this run's output, and no table. Name a file to have it read, or set input.format to files for a row per file.`,
   );

@@ -26,16 +26,23 @@ export async function findJobSources(
   tables?: TableFinder,
 ): Promise<SourceFile[]> {
   const use = fileUseOf(job);
+  const { include } = job.input;
   const isUpload = (uri: string): boolean => uploads !== undefined && isInside(uploads, uri);
   if (use === 'rows') {
-    return findFolders(objects, [...new Set(inputs.map((input) => (isUpload(input) ? `${uploads}/` : input)))], out);
+    const folders = new Set(inputs.map((input) => (isUpload(input) ? `${uploads}/` : input)));
+    return findFolders(objects, [...folders], out, include);
   }
 
   const onNotes = ([first, ...others]: string[]): void =>
     warn(
       `${first}${others.length > 0 ? ` and ${others.length} more .md files are` : ' is'} left out. ${FOR_DOCUMENTS}`,
     );
-  const sources = await findSources(objects, inputs, out, tables, { skipsMedia: use === 'attachments', onNotes });
+  const onSidecars = ([first, ...others]: string[]): void =>
+    warn(
+      `${first}${others.length > 0 ? ` and ${others.length} more files are` : ' is'} left out, as describing an export. To read such a file, name it.`,
+    );
+  const options = { skipsMedia: use === 'attachments', include, uploads, onNotes, onSidecars };
+  const sources = await findSources(objects, inputs, out, tables, options);
   const mayBeDocuments =
     job.input.format === undefined &&
     sources.filter(({ object }) => /\.txt$/i.test(object.uri)).length > 1 &&

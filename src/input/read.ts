@@ -5,8 +5,9 @@ import type { CsvState } from './csv/read.ts';
 import { readFiles } from './files/read.ts';
 import { type Container, containerOf, SIGNATURE_BYTES, type TextFormat, textFormatOf } from './format.ts';
 import { type JsonState, readJson } from './json/read.ts';
-import { ByteReader, gunzip } from './rows/bytes.ts';
-import { MAX_GZIP_BYTES, sizeText } from './rows/limits.ts';
+import type { Packing } from './packed/packing.ts';
+import { unpack } from './packed/unpack.ts';
+import { ByteReader } from './rows/bytes.ts';
 import { type ParsedRows, type ReaderOptions, refusal } from './rows/reader.ts';
 import type { SourceFile, SplitChunk, SplitOptions } from './rows/source.ts';
 import { type TextPosition, TextReader } from './text/text-reader.ts';
@@ -46,8 +47,7 @@ export async function* readChunks(
   if (object.size === 0 && !source.table) return options.warn(`${object.uri} is empty.`);
   const reading = { ...options, file: object.uri };
   const cursor = options.cursor as Cursor | undefined;
-  const firstBytes = (): Promise<Buffer> => readRange(objects, object, 0, Math.min(SIGNATURE_BYTES, object.size));
-  const container = cursor?.container ?? (source.table ? 'parquet' : containerOf(await firstBytes(), reading));
+  const container = cursor?.container ?? (source.table ? 'parquet' : await detectContainer(objects, object, reading));
   const from = cursor?.inner as ChunkCursor | undefined;
 
   let chunks: AsyncIterable<SplitChunk>;
@@ -57,51 +57,51 @@ export async function* readChunks(
     chunks = readTypedChunks(objects, source, format, { ...options, cursor: cursor?.inner });
   } else if (container === 'xlsx') {
     const { readXlsx } = await import('./xlsx/read.ts');
+    const referenced = options.referenced.filter((name) => !Object.hasOwn(partition, name));
     chunks = toChunks(
-      readXlsx(objects, object, reading, from?.restart as number | undefined),
+      readXlsx(objects, object, { ...reading, referenced }, from?.restart as number | undefined),
       partition,
       options,
       from,
     );
   } else {
-    const reader = readText(objects, object, container === 'gzip', reading, from?.restart as TextRestart | undefined);
+    const reader = readText(objects, object, container, reading, from?.restart as TextRestart | undefined);
     chunks = toChunks(reader, partition, options, from);
   }
   let isEmpty = !cursor;
   for await (const chunk of chunks) {
     isEmpty = false;
-    yield { ...chunk, cursor: { version: 1, container, inner: chunk.cursor } satisfies Cursor };
+    const format = ((chunk.cursor as ChunkCursor | undefined)?.restart as TextRestart | undefined)?.format;
+    yield { ...chunk, format, cursor: { version: 1, container, inner: chunk.cursor } satisfies Cursor };
   }
   if (isEmpty && !source.table) options.warn(`${object.uri} is empty.`);
+}
+
+async function detectContainer(objects: ObjectStore, object: ObjectInfo, options: ReaderOptions): Promise<Container> {
+  const container = containerOf(await readRange(objects, object, 0, Math.min(SIGNATURE_BYTES, object.size)), options);
+  if (container !== 'zip') return container;
+  return (await (await import('./packed/zip.ts')).isWorkbook(objects, object, options)) ? 'xlsx' : 'zip';
 }
 
 async function* readText(
   objects: ObjectStore,
   object: ObjectInfo,
-  gzipped: boolean,
+  container: Packing | 'text',
   options: ReaderOptions,
   from?: TextRestart,
 ): AsyncGenerator<ParsedRows> {
   const { file } = options;
-  if (gzipped && object.size > MAX_GZIP_BYTES) {
-    throw refusal(
-      file,
-      undefined,
-      `it is over the limit of ${sizeText(MAX_GZIP_BYTES)} for gzip. Unpack it, or split it.`,
-    );
-  }
   const offset = from?.position.offset ?? 0;
-  const bytes = gzipped
-    ? new ByteReader(gunzip(objects.read(object), file))
-    : new ByteReader(objects.read(object, offset), offset);
+  const unpacked = container === 'text' ? undefined : await unpack(objects, object, container, options);
+  const bytes = unpacked ? new ByteReader(unpacked.blocks) : new ByteReader(objects.read(object, offset), offset);
   try {
-    if (gzipped && containerOf(await bytes.peek(SIGNATURE_BYTES), options) !== 'text') {
+    if (unpacked && containerOf(await bytes.peek(SIGNATURE_BYTES), options) !== 'text') {
       throw refusal(file, undefined, 'what it unpacks to is not text. Unpack it first.');
     }
     await bytes.skipTo(offset);
     const reader = new TextReader(bytes, options, from?.position);
     await reader.extend();
-    const format = from?.format ?? textFormatOf(reader.text, options);
+    const format = from?.format ?? textFormatOf(reader.text, unpacked?.name ?? file, options);
     for await (const parsed of await parse(format, reader, options, from?.state)) {
       yield { ...parsed, restart: { ...(parsed.restart as object), format } };
     }

@@ -53,6 +53,10 @@ const input = z.strictObject({
     .enum(['csv', 'tsv', 'jsonl', 'json', 'txt', 'xlsx', 'parquet', 'files'])
     .optional()
     .describe('files makes a row of each file in a folder.'),
+  include: z
+    .union([text, z.array(text).min(1)])
+    .optional()
+    .describe('Which files of a folder to read, such as "*.csv". A glob that starts with ! leaves files out.'),
   encoding: text.optional().describe('Such as utf-8, utf-16le, windows-1252 or shift_jis.'),
   delimiter: text.optional(),
   quotes: z

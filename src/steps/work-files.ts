@@ -80,6 +80,8 @@ export interface ChunkIndex extends Versioned, Pick<RowSource, 'uri' | 'table' |
   /** Of all its chunks. Absent if rowcall 0.1.0 began the index. */
   bytes?: number;
   columns: Column[];
+  /** The source is JSON, whose rows may leave out a key. */
+  isJson?: boolean;
   complete: boolean;
   cursor?: unknown;
 }

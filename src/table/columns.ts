@@ -17,8 +17,11 @@ export function settleColumns(columns: Column[]): Column[] {
   return columns.map(({ name, type }) => ({ name, type }));
 }
 
-/** The union by name, with new columns appended. Structs are united in the same way. */
-export function mergeColumns(known: Column[], incoming: Column[], sourceName: string): Column[] {
+/**
+ * The union by name, with new columns appended. Structs are united in the same way. Numbers take the width that holds
+ * both, except in the `fixed` columns.
+ */
+export function mergeColumns(known: Column[], incoming: Column[], sourceName: string, fixed: Column[] = []): Column[] {
   const merged = new Map(known.map((column) => [column.name, column]));
   for (const column of incoming) {
     const { name } = column;
@@ -26,7 +29,8 @@ export function mergeColumns(known: Column[], incoming: Column[], sourceName: st
     if (!before || before.type.kind === 'null') {
       merged.set(name, column);
     } else if (column.type.kind !== 'null') {
-      const type = unite(before.type, column.type, { known: !!before.inferred, incoming: !!column.inferred });
+      const isFixed = fixed.some((each) => each.name === name);
+      const type = unite(before.type, column.type, { known: !!before.inferred, incoming: !!column.inferred, isFixed });
       if (!type) {
         throw new InvalidInputError(
           `${sourceName}: column "${name}" is ${describeType(column.type)}, but ${describeType(before.type)} in the ` +
@@ -40,10 +44,12 @@ export function mergeColumns(known: Column[], incoming: Column[], sourceName: st
   return [...merged.values()];
 }
 
-/** Which of two types were inferred from text. Only an inferred type may be widened to the other. */
+/** Which of two types were inferred from text. Only an inferred type may become another kind. */
 interface Inferred {
   known: boolean;
   incoming: boolean;
+  /** The known type may not even take a greater width. */
+  isFixed: boolean;
 }
 
 function unite(known: ColumnType, incoming: ColumnType, inferred: Inferred): ColumnType | undefined {
@@ -72,9 +78,19 @@ function unite(known: ColumnType, incoming: ColumnType, inferred: Inferred): Col
     const isMoreSpecific = incoming.kind === 'integer' ? incoming.long : incoming.kind === 'text' && !incoming.json;
     return inferred.known && isMoreSpecific ? incoming : known;
   }
+  const wide = widthForBoth(known, incoming);
+  if (wide) return describeType(wide) === describeType(known) ? known : inferred.isFixed ? undefined : wide;
   if (inferred.incoming && holdsCells(known, incoming)) return known;
   if (inferred.known && holdsCells(incoming, known)) return incoming;
   return inferred.known && inferred.incoming ? { kind: 'text' } : undefined;
+}
+
+function widthForBoth(a: ColumnType, b: ColumnType): ColumnType | undefined {
+  if ([a, b].every(({ kind }) => kind === 'float32' || kind === 'float64')) return { kind: 'float64' };
+  if (a.kind !== 'integer' || b.kind !== 'integer') return undefined;
+  const signed = a.signed || b.signed;
+  const bits = Math.max(...[a, b].map((type) => (type.signed === signed ? type.bits : type.bits * 2)));
+  return bits <= 64 ? { kind: 'integer', bits, signed } : undefined;
 }
 
 /** Whether the cells from which a type was inferred can be written exactly as another. */

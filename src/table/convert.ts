@@ -66,6 +66,8 @@ function scalarConverter(from: ColumnType, to: ColumnType): Convert | undefined 
       return ['binary', 'text', 'bson'].includes(from.kind) ? same : undefined;
     case 'float32':
       return from.kind === 'float16' ? (bytes) => float16Of(bytes as Uint8Array) : undefined;
+    case 'float64':
+      return from.kind === 'float32' ? same : undefined;
     case 'integer':
     case 'decimal':
       return integerConverter(from, to);
@@ -77,6 +79,9 @@ function scalarConverter(from: ColumnType, to: ColumnType): Convert | undefined 
 }
 
 function integerConverter(from: ColumnType, to: ColumnType & { kind: 'integer' | 'decimal' }): Convert | undefined {
+  if (from.kind === 'integer' && to.kind === 'integer' && !from.signed && !to.signed && to.bits > from.bits) {
+    return to.bits < 64 ? same : (stored) => BigInt.asUintN(from.bits, BigInt(stored as number));
+  }
   if (from.kind !== 'integer' || (to.kind === 'integer' ? !to.signed : to.scale !== 0)) return undefined;
   const limit = to.kind === 'integer' ? 2n ** BigInt(to.bits - 1) : 10n ** BigInt(to.precision) - 1n;
   return (stored) => {

@@ -1,9 +1,11 @@
 import { InvalidInputError } from '../../errors.ts';
 import { digest } from '../../hash.ts';
+import type { Job } from '../../job/job.ts';
 import { folderOf } from '../../media/scope.ts';
 import { type ObjectInfo, type ObjectStore, realUriOf } from '../../stores/object-store.ts';
 import { isInside, isS3, toUri } from '../../stores/uri.ts';
 import type { SourceFile } from '../rows/source.ts';
+import { type Includes, includesOf } from './include.ts';
 import { lookAt } from './location.ts';
 import { pathIn } from './read.ts';
 
@@ -16,14 +18,24 @@ export function isNoDocument(names: string[]): boolean {
 }
 
 /** Under `input.format: files` a source is a folder, whose rows are the files in it that the inputs name. */
-export async function findFolders(objects: ObjectStore, inputs: string[], out?: string): Promise<SourceFile[]> {
-  const found = await listFolders(objects, inputs, out);
+export async function findFolders(
+  objects: ObjectStore,
+  inputs: string[],
+  out?: string,
+  include?: Job['input']['include'],
+): Promise<SourceFile[]> {
+  const includes = await includesOf(include);
+  const found = await listFolders(objects, inputs, out, includes);
+  if (found.size === 0 && include !== undefined)
+    throw new InvalidInputError(
+      `${inputs.join(', ')}: no file in it matches input.include, ${JSON.stringify(include)}.`,
+    );
   if (found.size === 0)
     throw new InvalidInputError(`${inputs.join(', ')}: it holds only hidden files or this run's output.`);
   return [...found].map(([folder, files]) => {
     const { names, versions } = tagsOf(folder, files);
     const isCurrent = async (): Promise<boolean> =>
-      tagsOf(folder, (await listFolders(objects, inputs, out)).get(folder) ?? []).versions === versions;
+      tagsOf(folder, (await listFolders(objects, inputs, out, includes)).get(folder) ?? []).versions === versions;
     const size = files.reduce((sum, file) => sum + file.size, 0);
     const modifiedAt = files.reduce((latest, file) => Math.max(latest, file.modifiedAt), 0);
     return {
@@ -42,7 +54,12 @@ function tagsOf(folder: string, files: ObjectInfo[]): { names: string; versions:
 }
 
 /** Both the folders and their files are sorted. A folder inside another counts as part of that one. */
-async function listFolders(objects: ObjectStore, inputs: string[], out?: string): Promise<Map<string, ObjectInfo[]>> {
+async function listFolders(
+  objects: ObjectStore,
+  inputs: string[],
+  out: string | undefined,
+  includes: Includes,
+): Promise<Map<string, ObjectInfo[]>> {
   const realOut = out && (await realUriOf(objects, toUri(out)));
   const files = new Map<string, ObjectInfo>();
   const folders: string[] = [];
@@ -51,7 +68,10 @@ async function listFolders(objects: ObjectStore, inputs: string[], out?: string)
     const location = await lookAt(objects, input, realOut);
     if ('folder' in location) {
       folders.push(location.folder);
-      for (const file of location.files) if (!isNoDocument(location.namesOf(file.uri))) files.set(file.uri, file);
+      for (const file of location.files) {
+        const names = location.namesOf(file.uri);
+        if (!isNoDocument(names) && includes(names)) files.set(file.uri, file);
+      }
     } else if (location.file) {
       named.push(location.file.uri);
       files.set(location.file.uri, location.file);

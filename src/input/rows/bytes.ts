@@ -1,9 +1,3 @@
-import { pipeline, Readable } from 'node:stream';
-import { createGunzip } from 'node:zlib';
-import { codeOf, messageOf } from '../../errors.ts';
-import { MAX_GUNZIPPED_BYTES, sizeText } from './limits.ts';
-import { refusal } from './reader.ts';
-
 /** A stream of bytes with look-ahead, so that detecting the format and the encoding needs no second read. */
 export class ByteReader {
   private readonly blocks: AsyncIterator<Uint8Array>;
@@ -43,28 +37,5 @@ export class ByteReader {
 
   async close(): Promise<void> {
     await this.blocks.return?.();
-  }
-}
-
-export async function* gunzip(packed: AsyncIterable<Uint8Array>, file: string): AsyncGenerator<Uint8Array> {
-  // A failure of either stream reaches the loop below, which leaves nothing for the callback to do.
-  const unpacked = pipeline(
-    Readable.from(packed, { objectMode: false }),
-    createGunzip({ chunkSize: 2 ** 18 }),
-    () => {},
-  );
-  let size = 0;
-  try {
-    for await (const block of unpacked) {
-      size += block.length;
-      if (size > MAX_GUNZIPPED_BYTES) {
-        const limit = sizeText(MAX_GUNZIPPED_BYTES);
-        throw refusal(file, undefined, `it unpacks to more than the limit of ${limit}. Unpack it, or split it.`);
-      }
-      yield block;
-    }
-  } catch (error) {
-    if (!codeOf(error)?.startsWith('Z_')) throw error;
-    throw refusal(file, undefined, `the gzip data is damaged or cut short (${messageOf(error)}). Copy the file again.`);
   }
 }

@@ -7,10 +7,12 @@ export const MAX_ROW_CHARACTERS = 16 * MIB;
 export const MAX_COLUMNS = 16_384;
 export const MAX_NESTING = 100;
 
-// A split that goes on in a new Lambda invocation must unpack a gzip or xlsx file from its start again. These limits
+// A split that goes on in a new Lambda invocation must unpack a compressed file from its start again. These limits
 // keep that well within one invocation.
-export const MAX_GZIP_BYTES = 4 * GIB;
-export const MAX_GUNZIPPED_BYTES = 32 * GIB;
+export const MAX_PACKED_BYTES = 4 * GIB;
+export const MAX_UNPACKED_BYTES = 32 * GIB;
+/** What the zstd command itself decodes unless it is told otherwise. */
+export const MAX_ZSTD_WINDOW_BYTES = 128 * MIB;
 export const MAX_XLSX_BYTES = 200 * MIB;
 export const MAX_SHEET_BYTES = 2 * GIB;
 /** A workbook keeps its text in one table, which is held in memory. */

@@ -72,6 +72,8 @@ export interface SplitChunk {
   columns: Column[];
   /** No later chunk will add a column or change a type, so the job can be checked against them now. */
   columnsAreFinal: boolean;
+  /** Set if the source is text. */
+  format?: 'csv' | 'json' | 'txt';
   /** JSON from which reading continues after this chunk. */
   cursor: unknown;
 }

@@ -10,6 +10,7 @@ import type { RowSource } from '../../worker/row-reader.ts';
 import { firstOrigin, rememberedOrigin } from '../origin.ts';
 import { progressOf } from '../progress.ts';
 import { checkLimit } from '../request.ts';
+import { AbsentKeys } from '../split/absent-keys.ts';
 import { chunksOf } from '../split/split-source.ts';
 import type { RunOptions } from './run.ts';
 
@@ -41,7 +42,9 @@ export async function* scanInput<Bound>(
   checkLimit(limit);
 
   let rows = 0;
-  for (const file of await findJobSources(context, inputs)) {
+  const files = await findJobSources(context, inputs);
+  const absentKeys = new AbsentKeys(context, files);
+  for (const file of files) {
     if (rows === limit) return;
     const { uri } = file.object;
     const origin = (await rememberedOrigin(context, file)) ?? (await firstOrigin(context, file));
@@ -57,8 +60,19 @@ export async function* scanInput<Bound>(
       : undefined;
     const rowsBefore = rows;
     const held: { bytes: Uint8Array; firstRow: number }[] = [];
-    let refusal: unknown;
-    for await (const { bytes, rowCount, columns, columnsAreFinal } of chunksOf(context, file, limit && limit - rows)) {
+    async function* release(columns: Column[], bound: Bound): AsyncGenerator<ScannedChunk<Bound>> {
+      for (const { bytes, firstRow } of held.splice(0)) {
+        const chunk = await openChunk(bytes);
+        for (const repeat of (await counter?.count(chunk, columns, firstRow)) ?? []) source.repeats.set(...repeat);
+        yield { uri, chunk, firstRow, bound };
+      }
+    }
+    let refused: { error: unknown; columns: Column[]; isJson: boolean } | undefined;
+    for await (const { bytes, rowCount, columns, columnsAreFinal, format } of chunksOf(
+      context,
+      file,
+      limit && limit - rows,
+    )) {
       context.signal?.throwIfAborted();
       held.push({ bytes, firstRow: rows - rowsBefore + 1 });
       rows += rowCount;
@@ -68,15 +82,14 @@ export async function* scanInput<Bound>(
         bound = await bind(columns, source);
       } catch (error) {
         if (columnsAreFinal || held.length > MAX_HELD_CHUNKS) throw error;
-        refusal = error;
+        refused = { error, columns, isJson: format === 'json' };
         continue;
       }
-      for (const { bytes, firstRow } of held.splice(0)) {
-        const chunk = await openChunk(bytes);
-        for (const repeat of (await counter?.count(chunk, columns, firstRow)) ?? []) source.repeats.set(...repeat);
-        yield { uri, chunk, firstRow, bound };
-      }
+      yield* release(columns, bound);
     }
-    if (held.length > 0) throw refusal;
+    if (!refused || held.length === 0) continue;
+    const columns = refused.isJson && (await absentKeys.complete(file, refused.columns, (all) => bind(all, source)));
+    if (!columns) throw refused.error;
+    yield* release(columns, await bind(columns, source));
   }
 }

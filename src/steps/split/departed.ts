@@ -18,7 +18,11 @@ import { isGone, type KnownSource, knownSources } from './known-sources.ts';
  * files. A table is a Delta or Iceberg table, a folder with commit markers, or another job's output. A file that leaves
  * an ordinary folder keeps its rows.
  */
-export async function findDeparted({ objects }: Context, request: RunRequest, sources: Source[]): Promise<string[]> {
+export async function findDeparted(
+  { job, objects }: Context,
+  request: RunRequest,
+  sources: Source[],
+): Promise<string[]> {
   const { out } = request;
   const real = (uris: string[]): Promise<string[]> => pMap(new Set(uris), (uri) => realUriOf(objects, uri));
   const tables = await real(sources.flatMap(({ file }) => file.table?.folder ?? []));
@@ -53,7 +57,8 @@ export async function findDeparted({ objects }: Context, request: RunRequest, so
 
   // A run that saw a later version of the table may have come first, and its sources must not be taken for old ones.
   const seen = new Set(sources.map(({ file }) => file.object.uri));
-  const latest = (await findSources(objects, request.inputs, out)).map(({ object }) => object.uri);
+  const found = await findSources(objects, request.inputs, out, undefined, { include: job.input.include });
+  const latest = found.map(({ object }) => object.uri);
   const added = new Set(await real(latest.filter((uri) => !seen.has(uri))));
   if (departed.some(({ paths }) => paths.some((path) => added.has(path)))) {
     throw new ObjectChangedError(`${request.inputs.join(', ')} changed while it was being read.`);

@@ -86,7 +86,7 @@ export async function settleSchema(
       );
     }
     const columns = sources.reduce(
-      (known, source) => mergeColumns(known, source.columns, source.uri),
+      (known, source) => mergeColumns(known, source.columns, source.uri, delta && manifest.columns),
       replacesAll ? [] : manifest.columns,
     );
     for (const field of [...others, result]) refuseNameClash(field, { uri: `The output ${out}`, columns });

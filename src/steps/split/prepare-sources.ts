@@ -7,6 +7,7 @@ import type { Context } from '../../worker/context.ts';
 import { bindRows } from '../../worker/row-reader.ts';
 import { rememberOrigin } from '../origin.ts';
 import type { RunRequest } from '../request.ts';
+import type { AbsentKeys } from './absent-keys.ts';
 import { mapFiles, OutOfTime, type SplitCursor } from './cursor.ts';
 import type { Source } from './identify.ts';
 import { refuseNameClash } from './prepare-output.ts';
@@ -21,6 +22,7 @@ export interface Splitting {
   request: RunRequest;
   cursor: SplitCursor;
   setAside: SetAside;
+  absentKeys: AbsentKeys;
 }
 
 /** A source that is ready for the run. One that is current has not been cut into chunks. */
@@ -89,7 +91,7 @@ export async function prepareSources(
 }
 
 async function prepareSource(
-  { context, task, request, cursor: { time }, cursor }: Splitting,
+  { context, task, request, cursor: { time }, cursor, absentKeys }: Splitting,
   source: Source,
   jobState: JobState,
   flags: Flags,
@@ -104,6 +106,10 @@ async function prepareSource(
   if (place.origin) await rememberOrigin(context, file, place.origin);
   if (!pending) return { basis, decision };
 
+  const checkColumns = async (columns: Column[]): Promise<void> => {
+    refuseNameClash(resultFieldOf(job, task.resultType), { uri, columns });
+    await bindRows(job, task, columns, { uri });
+  };
   const { complete, rowCounts, bytes, columns } = await splitSource(context, request, {
     file,
     place,
@@ -115,10 +121,8 @@ async function prepareSource(
       time.noteProgress();
       return signal?.aborted === true || time.isUp;
     },
-    async checkColumns(columns) {
-      refuseNameClash(resultFieldOf(job, task.resultType), { uri, columns });
-      await bindRows(job, task, columns, { uri });
-    },
+    checkColumns,
+    completeColumns: (columns) => absentKeys.complete(file, columns, checkColumns),
   });
   if (!complete) throw new OutOfTime();
   return { basis, decision, chunks: { rowCounts, bytes, schema: cursor.keepSchema(columns) } };

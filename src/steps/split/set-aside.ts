@@ -31,7 +31,7 @@ export class SetAside {
     for (const source of sources) {
       try {
         for (const field of results) refuseNameClash(field, source);
-        const merged = mergeColumns(known, source.columns, source.uri);
+        const merged = mergeColumns(known, source.columns, source.uri, delta && manifest.columns);
         delta?.fitUnion(merged, results);
         known = merged;
       } catch (error) {

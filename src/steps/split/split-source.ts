@@ -66,6 +66,8 @@ export interface SplitTarget extends Pick<PartId, 'source' | 'version'> {
   mustStop(): boolean;
   /** Throws if the job cannot work on these columns. */
   checkColumns(columns: Column[]): Promise<void>;
+  /** For JSON that fails that check: its columns with the keys that only other files have, if that mends it. */
+  completeColumns(columns: Column[]): Promise<Column[] | undefined>;
 }
 
 /** Cuts a source into chunk files, going on from where an earlier call stopped. The index tells if it is complete. */
@@ -96,7 +98,7 @@ export async function splitSource(context: Context, request: RunRequest, target:
     const delta = job.format === 'delta' ? await import('./fit-delta.ts') : undefined;
     let savedAt = clock.now();
     const fitted = delta?.fitChunks(chunks, file.object.uri, context.warn) ?? chunks;
-    for await (const { bytes, rowCount, columns, columnsAreFinal, cursor } of fitted) {
+    for await (const { bytes, rowCount, columns, columnsAreFinal, format, cursor } of fitted) {
       if (columnsAreFinal && index.rowCounts.length === 0) await target.checkColumns(columns);
       if (!columnsAreFinal && index.rowCounts.length === CHUNKS_BEFORE_DOUBT) {
         await target.checkColumns(columns).catch((error) => context.warn(`${messageOf(error)} ${READING_ON}`));
@@ -104,7 +106,7 @@ export async function splitSource(context: Context, request: RunRequest, target:
       await objects.put(chunkFile(request, { ...target, chunk: index.rowCounts.length }), bytes);
       index.rowCounts.push(rowCount);
       if (index.bytes !== undefined) index.bytes += bytes.length;
-      Object.assign(index, { columns, cursor });
+      Object.assign(index, { columns, cursor, isJson: format === 'json' || undefined });
       context.onRead?.(rowCount);
       if (target.mustStop()) return save().then(() => index);
       if (clock.now() - savedAt < SAVE_EVERY_MS) continue;
@@ -114,7 +116,14 @@ export async function splitSource(context: Context, request: RunRequest, target:
     Object.assign(index, { complete: true, cursor: undefined });
     await save();
   }
-  if (index.rowCounts.length > 0) await target.checkColumns(index.columns);
+  try {
+    if (index.rowCounts.length > 0) await target.checkColumns(index.columns);
+  } catch (error) {
+    const columns = index.isJson && (await target.completeColumns(index.columns));
+    if (!columns) throw error;
+    index.columns = columns;
+    await save();
+  }
   if (!job.dedupe && index.origin === undefined) {
     const { origin, oldUri = origin } = target.place;
     if (countsRepeats(job, index)) index.withRepeats = await writeRepeats(context, request, target, index);

@@ -9,6 +9,7 @@ import { setCaughtUp } from '../arrivals.ts';
 import { checkDeltaOutput } from '../delta-output.ts';
 import type { RunRequest } from '../request.ts';
 import { chunkListFile } from '../work-files.ts';
+import { AbsentKeys } from './absent-keys.ts';
 import { OutOfTime, SplitCursor } from './cursor.ts';
 import { findDeparted, removeDeparted } from './departed.ts';
 import { identifySources } from './identify.ts';
@@ -59,7 +60,8 @@ async function splitOnce(context: Context, task: Task, given: RunRequest, cursor
   const state = `${manifest.generation} ${jobVersion.promptVersion}`;
   const inputs = named ?? (await findGatheredInputs(context, given, state));
   const { request, files, setAside } = inputs;
-  const splitting = { context, task, request, cursor, setAside };
+  const absentKeys = new AbsentKeys(context, files, request.overwrite ? [] : manifest.columns);
+  const splitting = { context, task, request, cursor, setAside, absentKeys };
 
   const identified = await identifySources(context, request.out, files, cursor);
   // `--overwrite` empties the output only once nothing can be refused any more. Until then its records are ignored.
