@@ -6,16 +6,8 @@ import { runFile } from '../src/output/layout.ts';
 import type { Summary } from '../src/output/summary.ts';
 import { addRunNote } from '../src/steps/run-note.ts';
 import type { Context } from '../src/worker/context.ts';
-import {
-  bucket,
-  contextFor,
-  findJob,
-  type Invocation,
-  jobNamed,
-  requestFor,
-  settings,
-  stores,
-} from './shared/context.ts';
+import { bucket, contextFor, type Invocation, jobNamed, requestFor, stores } from './shared/context.ts';
+import { findJob, settings } from './shared/deployed-jobs.ts';
 import { cloudOf } from './shared/executions.ts';
 import { logMetrics } from './shared/log.ts';
 import type { Failure, State, StateEvent } from './shared/state.ts';

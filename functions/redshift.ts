@@ -9,7 +9,8 @@ import { type Context, withTask } from '../src/worker/context.ts';
 import { bindRows } from '../src/worker/row-reader.ts';
 import { withWorker } from '../src/worker/worker.ts';
 import { successReply } from './redshift-reply.ts';
-import { contextFor, findJob, type Invocation, jobNamed, requestFor } from './shared/context.ts';
+import { contextFor, type Invocation, jobNamed, requestFor } from './shared/context.ts';
+import { findJob } from './shared/deployed-jobs.ts';
 import { variable } from './shared/environment.ts';
 import { log } from './shared/log.ts';
 

@@ -10,6 +10,7 @@ import { DynamoQuotaStore } from '../src/stores/aws/dynamodb-quota-store.ts';
 import { httpStatusOf, withRetries } from '../src/stores/aws/requests.ts';
 import { S3Store } from '../src/stores/aws/s3.ts';
 import { createS3Client } from '../src/stores/aws/s3-client.ts';
+import { findJob } from './shared/deployed-jobs.ts';
 import { variable } from './shared/environment.ts';
 import { cloudOf } from './shared/executions.ts';
 import { log } from './shared/log.ts';
@@ -47,7 +48,7 @@ export async function handler({ detail: { object } }: ObjectCreated): Promise<vo
 async function isLeftOut(job: string, key: string, head: HeadObjectOutput): Promise<boolean> {
   const names = key.split('/').slice(1);
   if (isIgnored(names) && isNoDocument(names)) return true;
-  const { format, include } = (await import('./shared/context.ts')).findJob(job)?.job.input ?? {};
+  const { format, include } = findJob(job)?.job.input ?? {};
   if (!(await includesOf(include))(names.slice(1))) return true;
   // A note or a job file is a document like any other to a job that makes a row of each file.
   if (format === 'files') return false;

@@ -1,4 +1,3 @@
-import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { FOLDERS } from '../../src/aws/deployment.ts';
 import { type ExecutionInput, requestOf } from '../../src/aws/execution.ts';
@@ -9,16 +8,16 @@ import type { RunRequest } from '../../src/steps/request.ts';
 import { openAwsStores } from '../../src/stores/aws/open.ts';
 import { awsSecrets } from '../../src/stores/aws/secrets.ts';
 import type { Context } from '../../src/worker/context.ts';
+import { findJob, settings } from './deployed-jobs.ts';
 import { variable } from './environment.ts';
 import { log } from './log.ts';
-import { BATCH_FOLDER, bedrockModelOf, type DeployedJob, SETTINGS_FILE, type Settings } from './settings.ts';
+import { BATCH_FOLDER, bedrockModelOf } from './settings.ts';
 
 /** The part of Lambda's second argument that the handlers use. */
 export interface Invocation {
   getRemainingTimeInMillis(): number;
 }
 
-export const settings: Settings = JSON.parse(readFileSync(join(import.meta.dirname, SETTINGS_FILE), 'utf8'));
 export const bucket = variable('ROWCALL_BUCKET');
 
 // Opened once, so that a warm function keeps its connections.
@@ -28,10 +27,6 @@ export const stores = openAwsStores({
   ledgerTtlDays: settings.ledgerTtlDays,
 });
 const secrets = awsSecrets(variable('ROWCALL_SECRET'));
-
-export function findJob(name: string): DeployedJob | undefined {
-  return settings.jobs.find(({ job }) => job.name === name);
-}
 
 export function jobNamed(name: string): Job {
   const job = findJob(name)?.job;

@@ -5,6 +5,7 @@ import { addAwsCommand } from './commands/aws/command.ts';
 import { addCancelCommand } from './commands/cancel.ts';
 import { addEstimateCommand } from './commands/estimate.ts';
 import { addEvalCommand } from './commands/eval.ts';
+import { addExportCommand } from './commands/export.ts';
 import { examples } from './commands/flags.ts';
 import { addReportCommand } from './commands/report.ts';
 import { addRunCommand } from './commands/run.ts';
@@ -31,6 +32,7 @@ const program = new Command('rowcall')
 
 addRunCommand(program);
 addShowCommand(program);
+addExportCommand(program);
 addEstimateCommand(program);
 addEvalCommand(program);
 addReportCommand(program);

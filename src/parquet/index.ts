@@ -5,9 +5,9 @@ import type { ParquetFile } from './read/read-parquet.ts';
 export type { Chunk } from './chunk.ts';
 export { encodeCellChunk } from './json-chunk.ts';
 export { openChunk } from './open-chunk.ts';
-export { readPart, streamAdded, streamPart, writePart } from './part.ts';
+export { readPart, streamAdded, streamChunks, streamPart, writePart } from './part.ts';
 export { ColumnError } from './read/column-error.ts';
-export { writeParquet } from './write/write-parquet.ts';
+export { type ColumnData, streamParquet, writeParquet } from './write/write-parquet.ts';
 
 /** Opens a Parquet file of any size. The decoder is loaded here, so a run on CSV or JSON never pays for it. */
 export async function openParquet(source: ByteSource): Promise<ParquetFile> {

@@ -64,21 +64,27 @@ export async function* streamAdded(
   fields: Field[],
   columns: string[] = [],
 ): AsyncGenerator<{ added: unknown[][]; rows: Row[] }> {
-  const [{ openParquet }, { addedValueReader }, { storedChunk }] = await Promise.all([
-    import('./read/read-parquet.ts'),
-    import('../table/read-cells.ts'),
-    import('./parquet-chunk.ts'),
-  ]);
-  const file = await openParquet(source);
-  const wanted = new Set([...columns, ...fields.map(({ name }) => name)]);
-  const layouts = file.columns.filter(({ name }) => wanted.has(name));
-  for await (const values of file.read(layouts)) {
-    const piece = storedChunk(layouts, values[0]?.length ?? 0, async (layout) => values[layouts.indexOf(layout)] ?? []);
+  const { addedValueReader } = await import('../table/read-cells.ts');
+  for await (const piece of streamChunks(source, [...columns, ...fields.map(({ name }) => name)])) {
     const added: unknown[][] = [];
     for (const field of fields) {
       const type = columnTypeOf(field.type);
       added.push((await piece.column({ name: field.name, type })).values.map(addedValueReader(type)));
     }
     yield { added, rows: await piece.rows(columns) };
+  }
+}
+
+/** Reads some columns of a part of any size, a few rows at a time. */
+export async function* streamChunks(source: ByteSource, columns: string[]): AsyncGenerator<Chunk> {
+  const [{ openParquet }, { storedChunk }] = await Promise.all([
+    import('./read/read-parquet.ts'),
+    import('./parquet-chunk.ts'),
+  ]);
+  const file = await openParquet(source);
+  const wanted = new Set(columns);
+  const layouts = file.columns.filter(({ name }) => wanted.has(name));
+  for await (const values of file.read(layouts)) {
+    yield storedChunk(layouts, values[0]?.length ?? 0, async (layout) => values[layouts.indexOf(layout)] ?? []);
   }
 }

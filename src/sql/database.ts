@@ -1,3 +1,4 @@
+import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import type { DuckDBConnection, DuckDBResultReader, DuckDBValue } from '@duckdb/node-api';
@@ -20,6 +21,8 @@ export class Database {
   private constructor(
     private readonly library: Library,
     private readonly connection: DuckDBConnection,
+    /** For temporary files. It is removed on closing. */
+    readonly folder: string,
     readonly close: () => void,
   ) {}
 
@@ -28,12 +31,13 @@ export class Database {
       if (codeOf(error) !== 'ERR_MODULE_NOT_FOUND') throw error;
       throw new EnvironmentError('"rowcall sql" needs DuckDB. Install it beside rowcall: npm install @duckdb/node-api');
     });
-    const spill = join(tmpdir(), `rowcall-sql-${process.pid}`);
-    const instance = await library.DuckDBInstance.create(':memory:', { temp_directory: spill });
+    const folder = mkdtempSync(join(tmpdir(), 'rowcall-sql-'));
+    const instance = await library.DuckDBInstance.create(':memory:', { temp_directory: join(folder, 'spill') });
     const connection = await instance.connect();
-    return new Database(library, connection, () => {
+    return new Database(library, connection, folder, () => {
       connection.closeSync();
       instance.closeSync();
+      rmSync(folder, { recursive: true, force: true });
     });
   }
 

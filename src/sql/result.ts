@@ -2,12 +2,12 @@ import { parseExactly } from '../input/json/object.ts';
 import { ExactNumber, type Row } from '../table/value-type.ts';
 import type { Database } from './database.ts';
 import { RESULT_TABLE } from './plan.ts';
-import { quoteName } from './syntax.ts';
+import { quoteName, quoteText } from './syntax.ts';
 
 const PAGE_ROWS = 20_000;
 
 export async function writeResult(database: Database, path: string): Promise<void> {
-  await database.run(`COPY ${RESULT_TABLE} TO '${path.replaceAll("'", "''")}' (FORMAT parquet)`);
+  await database.run(`COPY ${RESULT_TABLE} TO ${quoteText(path)} (FORMAT parquet)`);
 }
 
 export async function readResult(database: Database): Promise<{ columns: string[]; pages: AsyncIterable<Row[]> }> {

@@ -86,6 +86,10 @@ export function quoteName(name: string): string {
   return `"${name.replaceAll('"', '""')}"`;
 }
 
+export function quoteText(value: string): string {
+  return `'${value.replaceAll("'", "''")}'`;
+}
+
 /** The conditions that are joined by AND. */
 export function conjunctsOf(condition: Node | null): Node[] {
   if (condition?.type === 'CONJUNCTION_AND') return condition.children?.flatMap(conjunctsOf) ?? [];

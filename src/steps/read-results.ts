@@ -3,6 +3,7 @@ import { fromColumns, resultFields } from '../output/result-columns.ts';
 import { streamAdded } from '../parquet/index.ts';
 import { type ObjectInfo, type ObjectStore, readRange } from '../stores/object-store.ts';
 import type { RowResult } from '../table/row-result.ts';
+import type { ByteSource } from '../table/stored-file.ts';
 import type { Field, Row } from '../table/value-type.ts';
 
 /** As many of a chunk's results as fit in memory. */
@@ -20,11 +21,14 @@ export async function* readResults(
   firstRow: number,
   columns?: string[],
 ): AsyncGenerator<ResultGroup & { rows: Row[] }> {
-  const source = { size: part.size, read: (start: number, end: number) => readPartRange(objects, part, start, end) };
-  for await (const { added, rows } of streamAdded(source, resultFields(result), columns)) {
+  for await (const { added, rows } of streamAdded(partSource(objects, part), resultFields(result), columns)) {
     const results = fromColumns(added);
     yield { positions: results.map(({ meta }) => meta.row - firstRow), results, rows };
   }
+}
+
+export function partSource(objects: ObjectStore, part: ObjectInfo): ByteSource {
+  return { size: part.size, read: (start, end) => readPartRange(objects, part, start, end) };
 }
 
 /** On disk, writing or publishing a part links to it. That changes its `etag` and not its bytes, so reading goes on. */

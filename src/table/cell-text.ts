@@ -15,3 +15,11 @@ export function cellJson(cell: Cell | undefined): string {
   const members = Object.entries(cell).map(([key, value]) => `${JSON.stringify(key)}:${cellJson(value)}`);
   return `{${members.join(',')}}`;
 }
+
+/** A row as a line of JSON Lines, without its line end. */
+export function jsonLine(names: string[], cells: (Cell | undefined)[]): string {
+  // JSON has no NaN or Infinity, and null would hide them.
+  const json = (cell?: Cell): string =>
+    cellJson(typeof cell === 'number' && !Number.isFinite(cell) ? String(cell) : cell);
+  return `{${names.map((name, index) => `${JSON.stringify(name)}:${json(cells[index])}`).join(',')}}`;
+}

@@ -8,6 +8,12 @@ import { serve } from '../tasks/support.ts';
 
 // What AWS does and LocalStack does not.
 
+// The construct writes the jobs beside the handlers, where a checkout has no such file.
+vi.mock('../../functions/shared/deployed-jobs.ts', () => ({
+  settings: { jobs: [] },
+  findJob: () => ({ job: { input: { include: '!*.log' } } }),
+}));
+
 /** Loads one of the functions' files afresh, with a server on loopback for all of AWS. */
 async function withAws(respond, load) {
   const { url, requests } = await serve(respond);
@@ -28,6 +34,19 @@ async function withAws(respond, load) {
   vi.resetModules();
   return { ...(await load()), requests, logged: () => lines.mock.calls.join() };
 }
+
+test.each([
+  ['input/pii/0000_part_00', true],
+  ['input/pii/manifest', false],
+  ['input/pii/day/unload.log', false],
+])('whether the upload %s starts a run is %s', async (key, starts) => {
+  const { handler, requests } = await withAws(
+    () => ({ status: 200, body: {} }),
+    () => import('../../functions/start.ts'),
+  );
+  await handler({ detail: { object: { key, 'version-id': '1' } } });
+  expect(requests.some(({ headers }) => headers['x-amz-target']?.endsWith('StartExecution'))).toBe(starts);
+});
 
 test.each([
   ['input/pii/a b+c.csv', 1],

@@ -36,7 +36,7 @@ export function addRunCommand(program: Command): void {
 }
 
 async function runCommand(input: string[], flags: RunFlags): Promise<void> {
-  const [job, { run }, { ProgressDisplay }, { printSummary }] = await Promise.all([
+  const [job, { run }, { ProgressDisplay }, { printSummary, shellWord }] = await Promise.all([
     jobFromFlags(flags),
     import('../../steps/local/run.ts'),
     import('../terminal/progress.ts'),
@@ -44,6 +44,10 @@ async function runCommand(input: string[], flags: RunFlags): Promise<void> {
   ]);
   const display = new ProgressDisplay();
   const signal = interruptSignal(display.draining);
+  if (/\.(csv|tsv|xlsx|jsonl?|parquet)$/i.test(flags.out)) {
+    const command = `rowcall export ${shellWord(flags.out)} <file>`;
+    display.warn(`--out ${flags.out} is a folder of Parquet parts. For one file, run "${command}" afterwards.`);
+  }
   const summary = await run({
     ...flags,
     job,

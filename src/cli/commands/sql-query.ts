@@ -6,6 +6,7 @@ import { digest } from '../../hash.ts';
 import { Answers, QueryStoppedError } from '../../sql/answers.ts';
 import { Database } from '../../sql/database.ts';
 import { Evaluator } from '../../sql/evaluate.ts';
+import { openFiles } from '../../sql/files.ts';
 import { RESULT_TABLE, runPlan } from '../../sql/plan.ts';
 import { readResult, writeResult } from '../../sql/result.ts';
 import { newRunId } from '../../steps/local/run.ts';
@@ -95,6 +96,7 @@ async function answerQuery(database: Database, query: string, flags: SqlFlags, o
     display.update(progressOf(answers.asked ? 'calling' : 'reading', answers.asked, answers.tally));
   const timer = setInterval(report, PROGRESS_EVERY_MS);
   try {
+    await openFiles(database, query, display.warn);
     await runPlan(database, new Evaluator(database, answers), query);
   } catch (error) {
     throw signal.aborted ? new QueryStoppedError('interrupted') : error;

@@ -1,5 +1,5 @@
-import Papa from 'papaparse';
-import { cellJson, cellText } from '../../table/cell-text.ts';
+import { cellText, jsonLine } from '../../table/cell-text.ts';
+import { csvText } from '../../table/csv-text.ts';
 import type { Cell, Row } from '../../table/value-type.ts';
 import { printable } from './terminal.ts';
 
@@ -16,9 +16,6 @@ export interface Rows {
 /** How many rows a table shows unless it is told otherwise. */
 export const TABLE_ROWS = 20;
 
-/** Text that a spreadsheet would run as a formula. A plain number such as -5 does not match. */
-const FORMULA = /^(?![+-]\d+(?:[.,]\d+)?(?:e[+-]?\d+)?$)(?:\s*[=+\-@＝＋－＠]|[\t\r])/i;
-
 /** Prints to stdout, and stops quietly when its reader has gone, as `head` does. */
 export async function printRows(
   { columns, whole, pages }: Rows,
@@ -34,7 +31,7 @@ export async function printRows(
     printed += rows.length;
     more = rows.length < page.length;
     if (format === 'table') table.push(rows);
-    else if (format === 'jsonl') open = await write(rows.map((row) => jsonLine(row, columns)).join(''));
+    else if (format === 'jsonl') open = await write(rows.map((row) => printableJson(row, columns)).join(''));
     else open = await write(csvLines(rows.map((row) => columns.map((name) => row[name] ?? null))));
     if (more || !open) break;
   }
@@ -45,20 +42,14 @@ export async function printRows(
   return { printed, more };
 }
 
-function jsonLine(row: Row, columns: string[]): string {
-  // JSON has no NaN or Infinity, and null would hide them.
-  const json = (cell?: Cell): string =>
-    cellJson(typeof cell === 'number' && !Number.isFinite(cell) ? String(cell) : cell);
-  // JSON escapes only some control characters. `printable` spells the others the way JSON does.
-  return `{${printable(columns.map((name) => `${JSON.stringify(name)}:${json(row[name])}`).join(','))}}\n`;
+/** JSON escapes only some control characters. `printable` spells the others the way JSON does. */
+function printableJson(row: Row, columns: string[]): string {
+  const cells = columns.map((name) => row[name]);
+  return `${printable(jsonLine(columns, cells))}\n`;
 }
 
 function csvLines(rows: Cell[][]): string {
-  if (rows.length === 0) return '';
-  const cells = rows.map((row) => row.map((cell) => cellText(cell).replace(/(?:[^\r\n\t]|\r(?!\n))+/g, printable)));
-  // Spreadsheets in some locales split at semicolons or tabs, which would let a formula start inside a cell.
-  const quotes = (text: string): boolean => /[;\t]/.test(text) || (text === '' && cells[0]?.length === 1);
-  return `${Papa.unparse(cells, { newline: '\n', escapeFormulae: FORMULA, quotes })}\n`;
+  return csvText(rows.map((row) => row.map((cell) => cellText(cell).replace(/(?:[^\r\n\t]|\r(?!\n))+/g, printable))));
 }
 
 /** Resolves with false once the reader of stdout has gone. main.ts reports any other failure. */

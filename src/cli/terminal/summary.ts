@@ -27,7 +27,7 @@ export function printSummary(summary: Summary, { out, resume, json, failOnDrift 
   return status === 'finished' && failOnDrift && drift.length > 0 ? EXIT.gate : EXIT[status];
 }
 
-function shellWord(text: string): string {
+export function shellWord(text: string): string {
   return /^[\w./:=@+-]+$/.test(text) ? text : `'${text.replaceAll("'", `'\\''`)}'`;
 }
 

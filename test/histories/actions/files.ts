@@ -39,6 +39,9 @@ export const MOVES: Table = {
   'add a file': action(3, fc.record({ name, texts }), (project, args) =>
     project.world.files.create(`${project.data}/${args.name}`, project.csvOf(args.texts)),
   ),
+  "add an export's manifest": action(1, fc.constant(null), (project) =>
+    project.world.files.create(`${project.data}/manifest`, '{"entries": []}'),
+  ),
   'copy a file': action(1, fc.record({ file, name }), (project, args) =>
     project.world.files.create(`${project.data}/${args.name}`, contentOf(project, project.pick(args.file))),
   ),
