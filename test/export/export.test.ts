@@ -30,9 +30,9 @@ test('every format has each row in input order, with the fields of its answer, i
       'a/z.csv',
       csvOf(600, (row) => `message ${row % 3}`),
     ),
-    bench.write('b/a.csv', 'id,message,late\n600,,x\n'),
+    bench.write('b/a.csv', 'id,message,late\n600,hi,x\n'),
   ];
-  await bench.run({ schema: schemaOf('label', 'score') }, { input });
+  await bench.run({ schema: schemaOf('label', 'score'), where: 'message != "hi" || message > 1' }, { input });
   const expected =
     await query(`SELECT id, message, late, response.label, response.score::text AS score, response_status,
     response_error.kind || ': ' || response_error.message AS response_error FROM '${bench.out}/*.parquet' ORDER BY id::int`);

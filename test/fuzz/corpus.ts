@@ -1,8 +1,12 @@
 // The sound files that the fuzzer damages.
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { buffer } from 'node:stream/consumers';
 import { inflateRawSync } from 'node:zlib';
+import { strToU8, unzipSync, zipSync } from 'fflate';
 import { Cursor } from '../../src/avro/cursor.ts';
+import { writeXlsx } from '../../src/export/xlsx.ts';
+import { openChunk } from '../../src/parquet/index.ts';
 import { save, split } from '../input/support.ts';
 import { ARCHIVE, avroLong, sparkTable } from '../lake/support.ts';
 import { query } from '../support/duckdb.ts';
@@ -28,6 +32,13 @@ const TABLES = {
   delta_vectors: 4,
   delta_evolved: 11,
 };
+const TEXTS = {
+  'quoted.csv': `Title\r\n\r\nid,text,n\r\n${'1,"a, ""b""\r\nc",2\r\n2,12" long,\r\n'.repeat(8)}`,
+  'spark.csv': `id,text\n${'1,"said \\"no\\", twice"\n'.repeat(8)}`,
+  'bare.tsv': `id\ttext\n${'1\t"open\n2\tsaid "no" twice\n'.repeat(8)}`,
+  'escaped.csv': `id|text|n\n${'1|a\\|b\\\nc\\\\|\\N\n'.repeat(8)}`,
+  'rows.jsonl': '{"id":1,"text":"a\\"b","list":[1.5,{"x":null}]}\n'.repeat(4),
+};
 
 export async function writeCorpus(folder: string): Promise<void> {
   const copies = Object.entries(PARQUET_OPTIONS).map(
@@ -40,10 +51,23 @@ export async function writeCorpus(folder: string): Promise<void> {
   )) {
     save(name, readFileSync(join(import.meta.dirname, '../lake/fixtures', name)), folder);
   }
+  await writeTexts(folder);
   for (const [name, version] of Object.entries(TABLES)) sparkTable(name, version, join(folder, name));
   for (const [path, bytes] of Object.entries(ARCHIVE)) {
     if (path.endsWith('.avro') && path.split('/')[0] in TABLES) writeFileSync(join(folder, path), inflated(bytes));
   }
+}
+
+async function writeTexts(folder: string): Promise<void> {
+  for (const [name, text] of Object.entries(TEXTS)) save(name, text, folder);
+  for (const name of ['rows.csv.zst', 'rows.csv.bz2']) {
+    save(name, readFileSync(join(import.meta.dirname, '../input/fixtures', name)), folder);
+  }
+  save('rows.zip', zipSync({ 'rows.csv': strToU8(TEXTS['quoted.csv']) }), folder);
+  const [{ bytes, columns, rowCount }] = (await split(join(folder, 'rows.jsonl'))).chunks;
+  const table = { columns: columns.map((from) => ({ ...from, from })), rowCount, pieces: [await openChunk(bytes)] };
+  // Stored without compression, so that the damage reaches its XML.
+  save('rows.xlsx', zipSync(unzipSync(await buffer(writeXlsx(table))), { level: 0 }), folder);
 }
 
 /** The same Avro file without compression, whose decoder would otherwise catch nearly all damage. */

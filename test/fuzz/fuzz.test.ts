@@ -14,7 +14,7 @@ const FIRST = Number(process.env.FUZZ_FIRST ?? 0);
 const CASES = Number(process.env.FUZZ_CASES ?? 400);
 const HANG_MS = 30_000;
 
-test('a damaged Parquet file, Avro file or table is read or clearly refused', {
+test('a damaged file or table is read or clearly refused', {
   tags: ['slow'],
   timeout: 0,
 }, async () => {

@@ -10,8 +10,7 @@ import type { RowSource } from '../../worker/row-reader.ts';
 import { firstOrigin, rememberedOrigin } from '../origin.ts';
 import { progressOf } from '../progress.ts';
 import { checkLimit } from '../request.ts';
-import { AbsentKeys } from '../split/absent-keys.ts';
-import { chunksOf } from '../split/split-source.ts';
+import { absentKeysAmong, chunksOf } from '../split/split-source.ts';
 import type { RunOptions } from './run.ts';
 
 /** About 100,000 rows. A column that has not appeared by then is taken to be missing. */
@@ -43,7 +42,7 @@ export async function* scanInput<Bound>(
 
   let rows = 0;
   const files = await findJobSources(context, inputs);
-  const absentKeys = new AbsentKeys(context, files);
+  const absentKeys = absentKeysAmong(context, files);
   for (const file of files) {
     if (rows === limit) return;
     const { uri } = file.object;

@@ -1,4 +1,5 @@
 import { digest } from '../../hash.ts';
+import type { AbsentKeys } from '../../input/json/absent-keys.ts';
 import { resultFieldOf } from '../../output/result-columns.ts';
 import type { Flags, JobState } from '../../output/versions.ts';
 import type { Column } from '../../table/columns.ts';
@@ -7,7 +8,6 @@ import type { Context } from '../../worker/context.ts';
 import { bindRows } from '../../worker/row-reader.ts';
 import { rememberOrigin } from '../origin.ts';
 import type { RunRequest } from '../request.ts';
-import type { AbsentKeys } from './absent-keys.ts';
 import { mapFiles, OutOfTime, type SplitCursor } from './cursor.ts';
 import type { Source } from './identify.ts';
 import { refuseNameClash } from './prepare-output.ts';

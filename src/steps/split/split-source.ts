@@ -1,4 +1,5 @@
 import { messageOf } from '../../errors.ts';
+import { AbsentKeys } from '../../input/json/absent-keys.ts';
 import { readChunks } from '../../input/read.ts';
 import { fileBaseOf, type SourceFile, type SplitChunk } from '../../input/rows/source.ts';
 import type { Job } from '../../job/job.ts';
@@ -56,6 +57,12 @@ export function chunksOf(
     cursor,
     warn,
   });
+}
+
+/** `known` are the output's columns. */
+export function absentKeysAmong(context: Context, files: SourceFile[], known: Column[] = []): AbsentKeys {
+  const quiet = { ...context, warn: () => undefined };
+  return new AbsentKeys({ chunksOf: (file, limit) => chunksOf(quiet, file, limit), warn: context.warn }, files, known);
 }
 
 export interface SplitTarget extends Pick<PartId, 'source' | 'version'> {

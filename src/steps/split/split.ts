@@ -9,7 +9,6 @@ import { setCaughtUp } from '../arrivals.ts';
 import { checkDeltaOutput } from '../delta-output.ts';
 import type { RunRequest } from '../request.ts';
 import { chunkListFile } from '../work-files.ts';
-import { AbsentKeys } from './absent-keys.ts';
 import { OutOfTime, SplitCursor } from './cursor.ts';
 import { findDeparted, removeDeparted } from './departed.ts';
 import { identifySources } from './identify.ts';
@@ -20,6 +19,7 @@ import { openOutput, restoreSpend, settleSchema } from './prepare-output.ts';
 import { prepareSources } from './prepare-sources.ts';
 import { announceRepeats, refreshStart } from './refresh.ts';
 import type { Choice } from './register.ts';
+import { absentKeysAmong } from './split-source.ts';
 
 export type SplitResult = { status: 'more' } | { status: 'ready'; chunkList: string; workers: number };
 
@@ -60,7 +60,7 @@ async function splitOnce(context: Context, task: Task, given: RunRequest, cursor
   const state = `${manifest.generation} ${jobVersion.promptVersion}`;
   const inputs = named ?? (await findGatheredInputs(context, given, state));
   const { request, files, setAside } = inputs;
-  const absentKeys = new AbsentKeys(context, files, request.overwrite ? [] : manifest.columns);
+  const absentKeys = absentKeysAmong(context, files, request.overwrite ? [] : manifest.columns);
   const splitting = { context, task, request, cursor, setAside, absentKeys };
 
   const identified = await identifySources(context, request.out, files, cursor);

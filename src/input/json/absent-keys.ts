@@ -1,13 +1,17 @@
 // Spark leaves a null out of its JSON, so a part in which a column is always null has no such key. The column is known
 // from the other parts.
 import { EnvironmentError } from '../../errors.ts';
-import type { SourceFile } from '../../input/rows/source.ts';
 import { type Column, columnOf } from '../../table/columns.ts';
-import type { Context } from '../../worker/context.ts';
-import { chunksOf } from './split-source.ts';
+import type { SourceFile, SplitChunk } from '../rows/source.ts';
 
 /** So many files are looked into before a name is taken for a mistake. */
 const MAX_FILES = 50;
+const HEAD_ROWS = 20_000;
+
+interface Reading {
+  chunksOf(file: SourceFile, limit: number): AsyncIterable<SplitChunk>;
+  warn(message: string): void;
+}
 
 /** Finds the keys that a JSON file lacks in the output's columns, or in the first rows of the run's other files. */
 export class AbsentKeys {
@@ -15,9 +19,9 @@ export class AbsentKeys {
   #largest: SourceFile[] | undefined;
 
   constructor(
-    private readonly context: Context,
+    private readonly reading: Reading,
     private readonly files: SourceFile[],
-    private readonly known: Column[] = [],
+    private readonly known: Column[],
   ) {}
 
   /** The file's columns with enough null ones to pass `check`. Undefined if no other file has what is missing. */
@@ -41,7 +45,7 @@ export class AbsentKeys {
       const absent = others.filter((column) => !present.has(loose(column)));
       columns = [...columns, ...absent.map(({ name }) => columnOf(name, 'null'))];
       if (absent.length === 0 || !(await passes(columns))) continue;
-      this.context.warn(`${file.object.uri}: no row has a key that the job uses. Other files have it, so it is null.`);
+      this.reading.warn(`${file.object.uri}: no row has a key that the job uses. Other files have it, so it is null.`);
       return columns;
     }
     return undefined;
@@ -59,8 +63,7 @@ export class AbsentKeys {
   async #headOf(file: SourceFile): Promise<Column[]> {
     let found: Column[] = [];
     try {
-      for await (const { columns } of chunksOf({ ...this.context, warn: () => undefined }, file, 20_000))
-        found = columns;
+      for await (const { columns } of this.reading.chunksOf(file, HEAD_ROWS)) found = columns;
     } catch (error) {
       // What is wrong with that file is said when its own turn comes.
       if (error instanceof EnvironmentError) throw error;
