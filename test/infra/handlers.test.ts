@@ -41,7 +41,7 @@ test.each([
   ['input/pii/day/unload.log', false],
 ])('whether the upload %s starts a run is %s', async (key, starts) => {
   const { handler, requests } = await withAws(
-    () => ({ status: 200, body: {} }),
+    ({ url }) => ({ status: 200, body: url.includes('?delete') ? '<DeleteResult/>' : {} }),
     () => import('../../functions/start.ts'),
   );
   await handler({ detail: { object: { key, 'version-id': '1' } } });

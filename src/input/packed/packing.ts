@@ -3,5 +3,6 @@ import { refusal } from '../rows/reader.ts';
 export type Packing = 'gzip' | 'zstd' | 'bzip2' | 'zip';
 
 export function damaged(file: string, packing: Packing, cause: string): Error {
-  return refusal(file, undefined, `the ${packing} data is damaged or cut short (${cause}). Copy the file again.`);
+  const [firstSentence] = cause.split(/\.( |$)|\n/);
+  return refusal(file, undefined, `the ${packing} data is damaged or cut short (${firstSentence}). Copy the file again.`);
 }

@@ -90,5 +90,6 @@ export function decodeXml(text: string): string {
 }
 
 function damaged(file: string, cause: unknown): Error {
-  return refusal(file, undefined, `it is not a readable .xlsx workbook (${messageOf(cause)}). Save it again.`);
+  const [firstLine] = messageOf(cause).split('\n');
+  return refusal(file, undefined, `it is not a readable .xlsx workbook (${firstLine}). Save it again.`);
 }
