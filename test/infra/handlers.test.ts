@@ -35,13 +35,20 @@ async function withAws(respond, load) {
   return { ...(await load()), requests, logged: () => lines.mock.calls.join() };
 }
 
+const bucketWith =
+  (exists) =>
+  ({ method, url }) => ({
+    status: method !== 'HEAD' || exists(url) ? 200 : 404,
+    body: url.includes('?delete') ? '<DeleteResult/>' : {},
+  });
+
 test.each([
   ['input/pii/0000_part_00', true],
   ['input/pii/manifest', false],
   ['input/pii/day/unload.log', false],
 ])('whether the upload %s starts a run is %s', async (key, starts) => {
   const { handler, requests } = await withAws(
-    ({ url }) => ({ status: 200, body: url.includes('?delete') ? '<DeleteResult/>' : {} }),
+    bucketWith((url) => url.startsWith(`/bucket/${key}`)),
     () => import('../../functions/start.ts'),
   );
   await handler({ detail: { object: { key, 'version-id': '1' } } });
@@ -55,10 +62,7 @@ test.each([
   ['input/pii/deleted.csv', 0],
 ])('the event key %s starts %i run', async (key, runs) => {
   const isUpload = (url) => decodeURIComponent(url).startsWith('/bucket/input/pii/a b+c.csv?');
-  const { handler, requests, logged } = await withAws(
-    ({ method, url }) => ({ status: method !== 'HEAD' || isUpload(url) ? 200 : 404, body: {} }),
-    () => import('../../functions/start.ts'),
-  );
+  const { handler, requests, logged } = await withAws(bucketWith(isUpload), () => import('../../functions/start.ts'));
   await handler({ detail: { object: { key, 'version-id': '1' } } });
   const started = requests
     .filter(({ headers }) => headers['x-amz-target']?.endsWith('StartExecution'))
