@@ -50,7 +50,7 @@ async function isLeftOut(job: string, key: string, head: HeadObjectOutput): Prom
   if (isIgnored(names) && isNoDocument(names)) return true;
   const { format, include } = findJob(job)?.job.input ?? {};
   if (!(await includesOf(include))(names.slice(1))) return true;
-  // A note or a job file is a document like any other to a job that makes a row of each file.
+  // Whether to ignore an upload. `.md` and `.yaml` files are ignored too, unless the job makes a row of each file.
   if (format === 'files') return false;
   if (isIgnored(names)) return true;
 
@@ -63,7 +63,7 @@ async function isLeftOut(job: string, key: string, head: HeadObjectOutput): Prom
 
 /**
  * AWS does not say whether EventBridge encodes keys. LocalStack does, and S3's other notifications also write a space
- * as `+`. The spelling that has the version is right.
+ * as `+`. So each spelling is tried, and the one under which S3 has the event's version is the real key.
  */
 function spellingsOf(key: string): Set<string> {
   try {

@@ -11,7 +11,7 @@ export interface Deployment {
   fileUses?: Record<string, FileUse>;
 }
 
-/** The output's description. Its key is the construct's path followed by `Deployment`. */
+/** The description of that stack output. Its key is the construct's path followed by `Deployment`. */
 export const DEPLOYMENT_OUTPUT = 'Read by the rowcall aws commands';
 
 export const DEFAULT_STACK = 'Rowcall';

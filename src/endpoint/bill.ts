@@ -9,7 +9,7 @@ export interface Bill {
   usage: Usage | undefined;
   /** Null when a price is unknown. */
   costUsd: number | null;
-  /** By the provider's prompt cache. */
+  /** What the provider's prompt cache has saved. */
   savedUsd?: number;
 }
 

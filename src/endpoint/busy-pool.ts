@@ -3,7 +3,7 @@ import type { Outcome } from '../tasks/task.ts';
 import { backoffMs } from './backoff.ts';
 import type { Endpoint } from './endpoint.ts';
 
-/** Whoever chooses a flex tier has chosen to wait, but not for ever. */
+/** How long a flex tier may turn every call away before the run pauses. */
 const PATIENCE_MS = 3_600_000;
 /** On Lambda, where waiting is billed, a pool that has been busy for this long is waited for by the state machine. */
 const IDLE_MS = 120_000;

@@ -42,7 +42,7 @@ export interface Endpoint extends SenderParts {
   send(calls: Call[], size: Size, onSend?: () => void): Promise<Exchange | undefined>;
 }
 
-/** A worker may open several endpoints on one host, and they then spend from one budget. */
+/** Endpoints that are opened with the same `EndpointHost` spend from one budget. */
 export function openEndpoint(host: EndpointHost, job: Job, task: Task): Endpoint {
   const { clock, random, budget, stop, cutOff, workers } = host;
   const [health, backlog] = [new Health(), new Backlog()];

@@ -15,7 +15,7 @@ export class FailureHistory {
   readonly #maxAttempts: number;
   #failedAt = -Infinity;
   #attempts = 0;
-  /** Including those that an outage has given back. */
+  /** All the attempts made, including those that an outage has given back. */
   #allAttempts = 0;
   #throttled: { since: number; count: number; totalsThen: Health['totals'] } | undefined;
   #lastTryFor: Failure['kind'] | undefined;
@@ -104,7 +104,8 @@ export class FailureHistory {
     const { kind } = this.latest;
     if (isRejection(kind)) return true;
     if (kind !== 'transient') return this.wasLastTry && this.hasOneTryLeft(now);
-    // With one attempt no last try is held back, and one that an earlier invocation made is not remembered.
+    // The row needs no last try if the job allows only one attempt, or if its latest call was made by an earlier
+    // invocation, which does not store whether that was the last try.
     const needsNoLastTry = this.#maxAttempts === 1 || this.last.sequence === BEFORE_INVOCATION;
     return this.attempts >= this.#maxAttempts && (this.wasLastTry || needsNoLastTry);
   }
@@ -117,7 +118,10 @@ export class FailureHistory {
     return Math.max(retryAfterMs ?? 0, Math.min(waitMs, OUTAGE_BACKOFF_MS * (0.5 + random())));
   }
 
-  /** A busy quota throttles any row now and then. The 429s that answered rows met meanwhile say how often. */
+  /**
+   * Whether the row has had more 429s than chance explains. The chance is judged by the 429s that the answered rows met
+   * meanwhile, since a busy quota throttles any row now and then.
+   */
   #isThrottledAlone(now: number): boolean {
     if (!this.#throttled || this.#isExcused || now - this.#throttled.since < THROTTLED_ROW_MS) return false;
     const { count, totalsThen } = this.#throttled;

@@ -10,7 +10,10 @@ import type { Stop } from './stop.ts';
 const REVIEW_MS = 25;
 /** For this long, a control request that failed speaks for every row, and no other is sent. */
 const CONTROL_LIFE_MS = 5000;
-/** Workers exchange news once a second, and a question and its answer take up to three such turns. */
+/**
+ * How long to wait for other workers' evidence. Each reads and writes the run's note once a second, and a question and
+ * its answer take up to three such turns.
+ */
 const NEWS_MS = 4000;
 /** How many rows have to fail in a row before a control request is sent, or, where none can be, the run is blamed. */
 const MANY_ROWS = { withControl: 5, withoutControl: 10, rejected: 100 };
@@ -29,9 +32,9 @@ export interface FaultFinderOptions {
 
 export interface FailedRow {
   history: FailureHistory;
-  /** Its source and row number. */
+  /** The row's source and number. */
   name: string;
-  /** It lies among recorded answers, so it has probably failed in an earlier run. */
+  /** The rows around it have recorded answers, so it has probably failed in an earlier run. */
   amongAnswers: boolean;
 }
 
@@ -43,7 +46,7 @@ interface Waiter extends FailedRow {
   resolve(verdict: Verdict): void;
 }
 
-/** Keeps failed rows waiting until `whoseFault` has its evidence, and pauses the run if that is at fault. */
+/** Keeps failed rows waiting until `whoseFault` has its evidence, and pauses the run if the run is at fault. */
 export class FaultFinder {
   readonly #options: FaultFinderOptions;
   readonly #waiters = new Set<Waiter>();

@@ -31,9 +31,12 @@ export interface HealthSnapshot {
 export class Health {
   #sent = 0;
   #lastAnswered: Sending = { sequence: BEFORE_INVOCATION, at: -Infinity };
-  /** When the latest call was sent that another worker of this run had answered. */
+  /** The send time of the latest call for which another worker of this run got an answer. */
   #answeredElsewhereAt = -Infinity;
-  /** The first failed call of each row that no later call's answer has followed, by what the failure looks like. */
+  /**
+   * The rows that are failing, by kind of failure. Each is known by its first failed call, and is dropped once a call
+   * sent after that one is answered.
+   */
   readonly #failing = { passing: new Set<Sending>(), refused: new Set<Sending>(), rejected: new Set<Sending>() };
   /** The first failed calls of rows that were rejected while many others failed too. */
   readonly #inStreak = new WeakSet<Sending>();
@@ -155,7 +158,10 @@ export class Health {
     return this.proven ? 'earlier_in_run' : this.answeredBefore ? 'earlier_run' : 'none';
   }
 
-  /** It takes `threshold` rows to be many. Other rows' 4xx say nothing about a 5xx or a refusal, and are left out. */
+  /**
+   * How many other rows are failing, where `threshold` or more count as many. Their 4xx replies say nothing about a 5xx
+   * or a refusal, and are then left out.
+   */
   othersFailing(first: Sending, kind: FailureKind, threshold: number): Evidence['othersFailing'] {
     const { passing, refused, rejected } = this.#failing;
     const sets = isRejection(kind) ? [passing, refused, rejected] : [passing, refused];

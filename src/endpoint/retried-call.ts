@@ -25,7 +25,10 @@ export interface RetriedCallOptions extends Omit<FailedRow, 'history'> {
   /** The bill of a larger group that failed, which this part of it takes over so that the summary misses none of it. */
   inherited?: Bill;
   onFirstSend(): void;
-  /** For an answer it runs while the call still counts as in flight, so `concurrency` bounds what a kill can lose. */
+  /**
+   * Records the result. An answered call counts as in flight until this resolves, so `concurrency` bounds what a kill
+   * can lose.
+   */
   onResult(result: CallResult): Promise<void>;
 }
 
@@ -85,7 +88,7 @@ export class RetriedCall {
     return this.#isDone;
   }
 
-  /** Sends the call once, and passes on its result if the reply needs no second thought. */
+  /** Sends the call once, and passes on its result if the reply is final without further evidence. */
   async #attempt(): Promise<Exchange | undefined> {
     const { stop, concurrency, limiter, faults } = this.#endpoint;
     await concurrency.acquire();
@@ -148,7 +151,8 @@ export class RetriedCall {
     const { job, clock, health } = this.#endpoint;
     this.#history ??= new FailureHistory(health, job.retry.attempts, failure, sending);
     this.#history.restartIfRefused(failure, sending);
-    // A resume sends old bad rows one after another. That they fail again says nothing about an HTTP API.
+    // A resume sends the rows that failed before one after another. They are expected to fail again, so that is no
+    // evidence that an HTTP API is down.
     const isExpected = this.#options.amongAnswers && (isRejection(failure.kind) || job.maxErrorRate === 1) && job.http;
     health.failed(failure, isExpected ? undefined : this.#history.first, clock.now());
     this.#history.add(failure, sending, clock.now());

@@ -28,7 +28,7 @@ export interface Exchange {
   latencyMs: number;
   /** 0 when nothing was billed, null when the price is unknown. */
   costUsd: number | null;
-  /** By the provider's prompt cache. */
+  /** What the provider's prompt cache has saved. */
   savedUsd?: number;
 }
 

@@ -17,7 +17,9 @@ export class TimeLimit {
     this.#hasProgressed = true;
   }
 
-  /** Never before some progress, or a step with a short deadline would get nowhere. */
+  /**
+   * Whether to stop now. It is false until some progress is made, or a step with a short deadline would get nowhere.
+   */
   get isUp(): boolean {
     return this.#hasProgressed && this.#clock.now() >= this.#stopAt;
   }

@@ -3,7 +3,7 @@ import { expand, fill, isPlaceholder, parseTemplate, type Template } from '../jo
 import type { Lookup } from './variables.ts';
 
 /** The job's key that holds them. Only an `http` job's may differ from row to row. */
-type Place = 'headers' | 'http.headers';
+type HeadersKey = 'headers' | 'http.headers';
 
 const HEADER_NAME = /^[!#$%&'*+.^_`|~\w-]+$/;
 const TRANSPORT_HEADERS = ['content-length', 'transfer-encoding', 'connection', 'keep-alive', 'upgrade', 'expect'];
@@ -11,7 +11,7 @@ const TRANSPORT_HEADERS = ['content-length', 'transfer-encoding', 'connection', 
 export const BREAKS_HEADER = /[^\t\x20-\x7e\x80-\uffff]/;
 
 /** The headers that a job sets, by their names in lower case. Throws `InvalidInputError` for one that cannot be sent. */
-export function parseHeaders(headers: Record<string, unknown>, place: Place): Map<string, Template> {
+export function parseHeaders(headers: Record<string, unknown>, place: HeadersKey): Map<string, Template> {
   const parsed = new Map<string, Template>();
   for (const [given, value] of Object.entries(headers)) {
     const name = given.toLowerCase();
@@ -31,7 +31,11 @@ export function parseHeaders(headers: Record<string, unknown>, place: Place): Ma
 }
 
 /** The headers without any row's values, ready to send. Throws `InvalidInputError` if a variable's value breaks one. */
-export function expandHeaders(headers: Map<string, Template>, lookup: Lookup, place: Place): Record<string, string> {
+export function expandHeaders(
+  headers: Map<string, Template>,
+  lookup: Lookup,
+  place: HeadersKey,
+): Record<string, string> {
   const expanded = [...headers].map(([name, template]) => {
     const value = expand(fill(template, new Map()), lookup);
     if (!BREAKS_HEADER.test(value)) return [name, asBytes(value)];

@@ -53,9 +53,11 @@ export interface Task<Content = unknown> {
 export interface CachedPrefix {
   /** A request of the prefix alone, for its size. It is never sent. */
   request: Request;
-  /** The provider caches no fewer. */
+  /** The shortest prefix that the provider caches. */
   leastTokens: number;
-  /** The requests mark it, so that hits can be counted on. Otherwise the provider caches it when it can. */
+  /**
+   * The requests mark the prefix for caching, so hits can be counted on. Otherwise the provider caches it when it can.
+   */
   isMarked: boolean;
 }
 
@@ -96,7 +98,7 @@ export interface Call<Content = unknown> {
   request: Request<Content>;
   /** It goes ahead of the calls that are waiting for the quota. */
   isUrgent?: boolean;
-  /** Under `--refresh`, when that began. What was answered before then is asked for again. */
+  /** When the refresh began, if the run has `--refresh`. What was answered before then is asked for again. */
   refreshedAt?: number;
 }
 
@@ -117,9 +119,9 @@ export interface Usage {
   lacksOutput?: boolean;
   cacheReadTokens?: number;
   cacheWriteTokens?: number;
-  /** Those of the cache writes that last an hour. */
+  /** Of the tokens written to the cache, those that are kept for an hour. */
   hourCacheWriteTokens?: number;
-  /** Those of the input and of the output that are sound. */
+  /** Of the input and output tokens, those that are audio. */
   audioInputTokens?: number;
   audioOutputTokens?: number;
   webSearches?: number;

@@ -83,7 +83,7 @@ export class Variables {
     return this.withoutHidden(text, ({ text, isCredential }) => isCredential && !isShort(text) && !/^\d+$/.test(text));
   }
 
-  /** The same for short credentials too. */
+  /** Like `withoutCredentials`, but it takes out short and numeric credentials too. */
   withoutAnyCredential(text: string): string {
     return this.withoutHidden(text, ({ isCredential }) => isCredential);
   }
@@ -137,7 +137,7 @@ export class Variables {
   private async rotate(): Promise<void> {
     await this.secrets.refresh();
     const before = this.values;
-    // A variable that has been removed leaves the refusal standing.
+    // If a variable is no longer set, there are no other values to try, and the refusal stands.
     const lookup = await this.read().catch(() => undefined);
     if (lookup && this.values !== before) this.latest = Promise.resolve(lookup);
   }

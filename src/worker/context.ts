@@ -21,7 +21,7 @@ export interface Context extends Network, Pick<TaskEnvironment, 'readableFolders
   deadline?: number;
   /** Asks a step to drain and return. */
   signal?: AbortSignal;
-  /** Never given row text or a key. */
+  /** Warnings may be logged, so they must hold no row text and no API key. */
   warn(message: string): void;
   /** Told how many more rows `split` has read. */
   onRead?(rows: number): void;

@@ -13,7 +13,7 @@ export interface AccountParts extends GrantParts {
 }
 
 /** An account at a cloud, which gives a job its tokens and a part of its address. */
-export interface Account {
+export interface CloudAccount {
   tokens: TokenSource | undefined;
   /** What to check when a call is refused. */
   remedy: string;

@@ -45,7 +45,8 @@ export function clientCredentials(auth: Auth, parts: GrantParts, place: string):
       if (![400, 401, 403, 422].includes(result.status ?? 0)) break;
     }
     if (await variables.hasRotated(lookup)) return grant(signal);
-    // Only one of the two refusals tells the real cause, and nothing shows which.
+    // Both styles were refused. Only one of the refusals tells the real cause, and nothing shows which, so both are
+    // quoted.
     return { problem: `${remedy} ${[...problems].join(' ')}`, mayPass: false };
   };
   return new TokenSource(grant, parts.clock);

@@ -7,7 +7,7 @@ import type { Cell } from '../../table/value-type.ts';
 type Encoder = (value: string) => string;
 
 /** The whole body as one text, with the escaping that a value needs inside it. */
-export interface Body {
+export interface BodyTemplate {
   template: Template;
   encode: Encoder;
   /** In JSON, a `| json` placeholder stands without quotes around it. */
@@ -17,10 +17,10 @@ export interface Body {
 const STRING_OR_TYPED_PLACEHOLDER = /"(?:[^"\\]|\\.)*"|\{\{[^{}"\n]+\|\s*json\s*\}\}/g;
 
 const inJsonString: Encoder = (value) => JSON.stringify(value).slice(1, -1);
-/** The round trip replaces half a surrogate pair, which `encodeURIComponent` throws on. */
+/** Going through a Buffer replaces half a surrogate pair, on which `encodeURIComponent` would throw. */
 export const inUrl: Encoder = (value) => encodeURIComponent(Buffer.from(value).toString());
 
-export function bodyOf(body: unknown, contentType = 'application/json'): Body {
+export function bodyOf(body: unknown, contentType = 'application/json'): BodyTemplate {
   const isText = typeof body === 'string';
   if (/json/i.test(contentType)) {
     return { template: jsonTemplate(isText ? writtenAsJson(body) : body), encode: inJsonString, isJson: true };
@@ -37,7 +37,7 @@ export function bodyOf(body: unknown, contentType = 'application/json'): Body {
 /** What `| json` makes of a cell: exactly one JSON value, or undefined if the cell holds none. */
 export function jsonOf(cell: Cell): string | undefined {
   if (typeof cell !== 'string') return isFiniteThroughout(cell) ? cellJson(cell) : undefined;
-  // A CSV file has no other way to say null.
+  // An empty cell is null, since a CSV file has no other way to say so.
   const text = cell.trim() || 'null';
   try {
     JSON.parse(text);

@@ -98,7 +98,7 @@ export async function httpTask(
   const attempt = async (call: Call<HttpRowRequest>, signal: AbortSignal, token = {}): Promise<Reply> => {
     const deadline = clock.now() + job.retry.timeoutSeconds * 1000;
     const reply = await send(call, { deadline, signal, maxBytes: MAX_REPLY_BYTES }, token);
-    // A rule that says to retry is the job's word that the request was not acted on.
+    // A rule that says to retry tells us that the request was not acted on, so even a write may be sent again.
     if (reply.isRuled) return reply;
     const safe = variables.scrubbed(mayRepeat ? reply : neverTwice(reply, template.method));
     return links?.haveManyHosts ? asOneHostsFailure(safe) : safe;
@@ -138,7 +138,7 @@ export async function httpTask(
   };
 }
 
-/** A server answers a key that it has seen with its old reply, so a refresh needs keys of its own. */
+/** A server answers an `Idempotency-Key` that it has seen with its old reply, so a refresh sends new ones. */
 function idempotencyKey({ key, refreshedAt }: Call): string {
   return refreshedAt === undefined ? key : digest(`${key} ${refreshedAt}`, 32);
 }

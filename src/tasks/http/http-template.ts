@@ -22,7 +22,7 @@ import type { Row } from '../../table/value-type.ts';
 import { asBytes, BREAKS_HEADER, expandHeaders, parseHeaders } from '../job-headers.ts';
 import { rowError } from '../outcomes.ts';
 import type { Lookup } from '../variables.ts';
-import { type Body, bodyOf, inUrl, jsonOf } from './body.ts';
+import { type BodyTemplate, bodyOf, inUrl, jsonOf } from './body.ts';
 import type { Links } from './links.ts';
 
 type Http = NonNullable<Job['http']>;
@@ -45,7 +45,7 @@ export class HttpTemplate {
   private readonly headers: Map<string, Template>;
   private readonly url: Template;
   private readonly links: Links | undefined;
-  private readonly body: Body | undefined;
+  private readonly body: BodyTemplate | undefined;
   /** How many of the path's segments are empty or dots, whatever the row. */
   private readonly ownOddSegments: number;
 

@@ -85,7 +85,7 @@ export class Links {
 
 /** Recasts the failures that would be the run's at one API, so that evidence can put them down to the row's host. */
 export function asOneHostsFailure(reply: Reply): Reply {
-  // One site's limits are not those of them all.
+  // Drop the limits that this host states, since the job's quota covers all its hosts.
   const own = { ...reply, rates: undefined };
   if (own.outcome === 'transient' && own.cause === 'unreachable') return { ...own, cause: 'error' };
   if (own.outcome !== 'fatal' || own.rowError) return own;

@@ -7,7 +7,7 @@ import type { FileBase } from '../../media/scope.ts';
 import { bodyText } from '../../net/body.ts';
 import { follow, withinOrigin } from '../../net/redirects.ts';
 import { type Bounds, type HttpRequest, Transport } from '../../net/transport.ts';
-import type { Account } from '../auth/account.ts';
+import type { CloudAccount } from '../auth/account.ts';
 import { TOKEN_REMEDY, withToken } from '../auth/bearer.ts';
 import { clientCredentials, tokenUrlOf } from '../auth/client-credentials.ts';
 import type { TokenSource } from '../auth/token-source.ts';
@@ -86,7 +86,7 @@ export class ModelTask implements Task {
   private readonly environment: TaskEnvironment;
   private readonly keyVariable: string;
   private readonly replicas: Replicas | undefined;
-  private readonly account: Account | undefined;
+  private readonly account: CloudAccount | undefined;
   private readonly attacher: Attacher;
   private readonly uploads = new Uploads();
   private lastRoute: Route | undefined;
@@ -138,7 +138,7 @@ export class ModelTask implements Task {
     variables: Variables,
     transport: Transport,
     referee: Referee,
-    account: Account | undefined,
+    account: CloudAccount | undefined,
   ) {
     const { providerName, provider, model, baseUrls } = target;
     this.job = job;
@@ -210,7 +210,7 @@ export class ModelTask implements Task {
     const mayGoOn = (failure: Outcome): boolean =>
       clock.now() < deadline && !(this.job.budget && failure.outcome === 'transient' && failure.cause === 'dropped');
     const outcome = await this.replicas.send((replica) => this.ask(requests, replica, bounds), signal, mayGoOn);
-    // A replica's headers state its own limits, not those of them all.
+    // Drop the limits that a replica states, since the job's quota covers all the replicas.
     return { ...outcome, rates: undefined };
   }
 

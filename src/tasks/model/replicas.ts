@@ -15,7 +15,7 @@ interface Replica {
   rest?: { until: number; ms: number };
 }
 
-type Attempt = (index: number) => Promise<Outcome>;
+type SendToReplica = (index: number) => Promise<Outcome>;
 
 const SMOOTHING = 0.1;
 const FAILURES_TO_DROP = 3;
@@ -35,7 +35,7 @@ export class Replicas {
   }
 
   /** Tries one replica after another, while the failure may be the replica's and `mayGoOn` agrees. */
-  async send(attempt: Attempt, signal: AbortSignal, mayGoOn: (failure: Outcome) => boolean): Promise<Outcome> {
+  async send(attempt: SendToReplica, signal: AbortSignal, mayGoOn: (failure: Outcome) => boolean): Promise<Outcome> {
     let untried = this.replicas;
     // With all of them dropped, a call still goes out: the engine decides when an outage has lasted too long.
     let replica = this.choose(untried) ?? untried.reduce((a, b) => (b.failuresInARow < a.failuresInARow ? b : a));
@@ -71,7 +71,7 @@ export class Replicas {
     return best;
   }
 
-  private async measure(replica: Replica, attempt: Attempt): Promise<Outcome> {
+  private async measure(replica: Replica, attempt: SendToReplica): Promise<Outcome> {
     const sentAt = this.clock.now();
     const place = ++replica.inFlight;
     if (place === 1) replica.activeAt = sentAt;

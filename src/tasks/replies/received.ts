@@ -1,7 +1,9 @@
 import type { ResponseHeaders } from '../../net/headers.ts';
 import type { Received } from '../task.ts';
 
-/** Headers in which a server hands out credentials of its own, which no job names. A page's token is none. */
+/**
+ * Headers in which a server hands out credentials of its own, which no job names. A paging token is not one of them.
+ */
 const SECRET_HEADER =
   /cookie|authorization|authentication|secret|password|session|jwt|(api|auth|access|security|[cx]srf|refresh|subscription|\bid|^x)[-_]?(key|token)$/;
 

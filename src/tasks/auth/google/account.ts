@@ -1,6 +1,6 @@
 import { InvalidInputError } from '../../../errors.ts';
 import type { Lookup } from '../../variables.ts';
-import type { Account, AccountParts } from '../account.ts';
+import type { AccountParts, CloudAccount } from '../account.ts';
 import { type Grant, TokenSource } from '../token-source.ts';
 import { type GoogleCredentials, readCredentials } from './credentials.ts';
 import { locationOf, placeIn, withPlace } from './project.ts';
@@ -9,7 +9,7 @@ import { locationOf, placeIn, withPlace } from './project.ts';
 const ANY_PROJECT = 'default';
 
 /** Reads only what the user has set. Unlike Google's default credentials, it looks in no other place. */
-export async function openGoogleAccount(parts: AccountParts, hasSurcharge: boolean): Promise<Account> {
+export async function openGoogleAccount(parts: AccountParts, hasSurcharge: boolean): Promise<CloudAccount> {
   const { secrets, variables, clock, keyVariable, baseUrl, hasOwnToken } = parts;
   const read = async (name: string): Promise<string | undefined> => (await secrets.get(name))?.trim() || undefined;
   const [project, location] = [await read('GOOGLE_CLOUD_PROJECT'), await read('GOOGLE_CLOUD_LOCATION')];

@@ -1,7 +1,7 @@
 import type { Job, JsonSchema } from '../../../job/job.ts';
 import type { HttpRequest } from '../../../net/transport.ts';
 import type { Subset } from '../../../schema/subset.ts';
-import type { Account, AccountParts } from '../../auth/account.ts';
+import type { AccountParts, CloudAccount } from '../../auth/account.ts';
 import type { TokenRule, Usage } from '../../task.ts';
 import type { CacheRule } from './cache-rules.ts';
 import type { Ending } from './ending.ts';
@@ -36,7 +36,7 @@ export interface Provider {
   /** Signs a request that has no key, and returns its headers. */
   sign?(request: HttpRequest): Promise<Record<string, string>>;
   /** Present where the key is never sent, but traded for tokens, and the address names the account. */
-  openAccount?(parts: AccountParts): Promise<Account>;
+  openAccount?(parts: AccountParts): Promise<CloudAccount>;
 }
 
 /**
