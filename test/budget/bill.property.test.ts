@@ -14,7 +14,7 @@ const cases = Object.entries(MODELS).flatMap(([model, { batch }]) =>
 /** Runs the job on a new output, with a simulator of its own. */
 async function runJob({ job, variables, rows, text, settings }, { budget, faults = {} } = {}) {
   const rig = await batchRig({ rows, text, job: { ...job, budget }, ...settings, ...faults });
-  rig.secrets.variables = { ...variables, SNOWFLAKE_PAT: rig.secrets.key };
+  rig.secrets.variables = { ...variables, SNOWFLAKE_PAT: rig.secrets.key, DATABRICKS_TOKEN: rig.secrets.key };
   const summary = await rig.run();
   const { usd } = rig.simulator.bill();
   expect(summary.cost_usd).toBeCloseTo(usd, 10);
