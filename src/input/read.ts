@@ -80,6 +80,7 @@ export async function* readChunks(
 async function detectContainer(objects: ObjectStore, object: ObjectInfo, options: ReaderOptions): Promise<Container> {
   const container = containerOf(await readRange(objects, object, 0, Math.min(SIGNATURE_BYTES, object.size)), options);
   if (container !== 'zip') return container;
+  if (/\.xls[xm]$/i.test(object.uri)) return 'xlsx';
   return (await (await import('./packed/zip.ts')).isWorkbook(objects, object, options)) ? 'xlsx' : 'zip';
 }
 

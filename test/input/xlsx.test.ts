@@ -101,9 +101,9 @@ test('a formula that was never calculated is pointed out', async () => {
 });
 
 test.each([
-  ['cut short', workbook([row(text('a'))]).subarray(0, 400), /damaged or cut short/],
+  ['cut short', workbook([row(text('a'))]).subarray(0, 400), /not a readable .xlsx/],
   ['with broken XML', workbook([row(text('a')), '<row><c></row>']), /not a readable .xlsx/],
-  ['that is another document', zipSync({ '_rels/.rels': strToU8('<a/>') }), /document, but no .xlsx workbook/],
+  ['that is another document', zipSync({ '_rels/.rels': strToU8('<a/>') }), /zip file, but no .xlsx workbook/],
   ['with a column past the last', workbook([row(text('a', 'ZZZZZZZ1'))]), /limit of 16384 columns/],
 ])('a workbook %s is refused', async (_, bytes, message) => {
   await expect(read('a.xlsx', bytes)).rejects.toThrow(message);

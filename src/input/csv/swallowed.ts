@@ -42,9 +42,13 @@ export function needsQuotes(rows: string[][], delimiter: string, width: number):
 }
 
 function linesAsRows(row: string[], delimiter: string, width: number): string[][] | undefined {
-  // A quote inside the cell was doubled, so its writer does quote.
-  if (!row.some((cell) => LINE_BREAK.test(cell) && !cell.includes('"'))) return undefined;
+  if (!row.some(spansLinesWithoutQuote)) return undefined;
   const lines = row.join(delimiter).split(LINE_BREAK).filter(isFilled);
   const cells = lines.map((line) => (delimiter ? line.split(delimiter) : [line]));
   return cells.length > 1 && cells.every(({ length }) => length === width) ? cells : undefined;
+}
+
+/** A quote inside the cell would have been doubled, which shows that its writer does quote. */
+function spansLinesWithoutQuote(cell: string): boolean {
+  return (cell.includes('\n') || cell.includes('\r')) && !cell.includes('"');
 }

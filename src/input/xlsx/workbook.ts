@@ -25,7 +25,7 @@ export async function readWorkbook(archive: Archive): Promise<Workbook> {
   const root = archive.has('_rels/.rels') ? await readLinks(archive, '') : [];
   const path = root.find(({ type }) => type === 'officeDocument')?.path;
   if (!path || !/workbook[^/]*\.xml$/i.test(path)) {
-    throw refusal(archive.file, undefined, 'it is an office document, but no .xlsx workbook. Save its table as .xlsx.');
+    throw refusal(archive.file, undefined, 'it is a zip file, but no .xlsx workbook. Unpack it, or save it as .xlsx.');
   }
   const links = await readLinks(archive, path);
   const sheets: Sheet[] = [];
