@@ -70,8 +70,8 @@ class Zip extends yauzl.RandomAccessReader {
     const tail = await readRange(objects, object, Math.max(0, object.size - TAIL_BYTES), object.size);
     const reader = new Zip(objects, object, tail, file);
     const open = promisify<Zip, number, Options, ZipFile>(yauzl.fromRandomAccessReader);
-    const fail = (error: unknown): never => {
-      throw reader.#blame(error);
+    const fail = (): never => {
+      throw reader.#blame('its list of files cannot be read');
     };
     const zip = await open(reader, object.size, { autoClose: false, lazyEntries: true }).catch(fail);
     if (zip.entryCount > MAX_ENTRIES) {
@@ -95,7 +95,7 @@ class Zip extends yauzl.RandomAccessReader {
       }
       if (checksum !== entry.crc32) throw new Error('it fails its checksum');
     } catch (error) {
-      throw this.#blame(error);
+      throw this.#blame(messageOf(error));
     }
   }
 
@@ -121,7 +121,7 @@ class Zip extends yauzl.RandomAccessReader {
     }
   }
 
-  #blame(error: unknown): unknown {
-    return this.#storeFailure ?? damaged(this.file, 'zip', messageOf(error));
+  #blame(cause: string): unknown {
+    return this.#storeFailure ?? damaged(this.file, 'zip', cause);
   }
 }
