@@ -38,7 +38,8 @@ async function replay(replies, keys = {}, answer = (reply) => reply) {
   const { status, stdout, stderr } = await startCli(args, { cwd: folder, env }).ended;
   expect(stdout, stderr).not.toBe('');
   const columns = `response, response_error.kind AS error, response_meta.cost_usd AS cost,
-    response_meta.input_tokens::int AS input, response_meta.output_tokens::int AS output`;
+    response_meta.input_tokens::int AS input, response_meta.output_tokens::int AS output,
+    epoch_ms(response_meta.answered_at)::double AS "at"`;
   const rows = status === 0 ? await readOutput(join(folder, 'out'), columns) : [];
   return { status, summary: JSON.parse(stdout), rows, requests, model };
 }
@@ -86,11 +87,11 @@ function expectedUsage({ usage }) {
 }
 
 /** The bill that the reply states, or else the list price of the model that answered, or of the job's. */
-function expectedCost(provider, jobModel, body, usage) {
+function expectedCost(provider, jobModel, body, usage, timestamp) {
   const { cost, is_byok: hasOwnKey, cost_details: details } = body.usage;
   if (cost !== undefined) return cost + (hasOwnKey ? details.upstream_inference_cost : 0);
   const priceOf = (model) => {
-    const price = calcPrice(usage, model, { providerId: PRICED_AS[provider] ?? provider });
+    const price = calcPrice(usage, model, { providerId: PRICED_AS[provider] ?? provider, timestamp });
     return price?.model_price.input_mtok === undefined ? (model.endsWith(':free') ? 0 : null) : price.total_price;
   };
   if (UNPRICED.includes(provider) || priceOf(jobModel) === null) return null;
@@ -115,7 +116,9 @@ test('every recorded answer gets its text or its error, its tokens and its cost'
         ...expectedAnswer(body),
         input: usage.input_tokens,
         output: usage.output_tokens,
-        cost: near(expectedCost(provider, model, body, usage)),
+        // Some prices change with the time of day.
+        cost: near(expectedCost(provider, model, body, usage, new Date(rows[index].at))),
+        at: expect.any(Number),
       });
     }
   }
