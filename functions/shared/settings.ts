@@ -18,6 +18,8 @@ export interface DeployedJob {
   redshiftColumns?: string[];
 }
 
+export type Warehouse = 'redshift';
+
 export const SETTINGS_FILE = 'settings.json';
 
 /** What only the deployment knows. */
@@ -31,15 +33,12 @@ export interface Variables {
   ROWCALL_STATE_MACHINE?: string;
   /** Their names, with spaces between. Set where a job has a `| file`. */
   ROWCALL_READABLE_BUCKETS?: string;
-  /** The job of a Redshift function. */
+  /** The job of a warehouse's function. */
   ROWCALL_JOB?: string;
 }
 
 /** Where Bedrock reads and writes batch files. They expire after 30 days. */
 export const BATCH_FOLDER = 'work/_batches';
-
-/** Redshift's longest text. */
-export const MAX_VARCHAR_BYTES = 65_535;
 
 export const METRIC_NAMESPACE = 'Rowcall';
 

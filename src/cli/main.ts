@@ -9,6 +9,7 @@ import { addExportCommand } from './commands/export.ts';
 import { examples } from './commands/flags.ts';
 import { addReportCommand } from './commands/report.ts';
 import { addRunCommand } from './commands/run.ts';
+import { addServeCommand } from './commands/serve.ts';
 import { addShowCommand } from './commands/show.ts';
 import { addSimulateCommand } from './commands/simulate.ts';
 import { addSqlCommand } from './commands/sql.ts';
@@ -38,6 +39,7 @@ addEvalCommand(program);
 addReportCommand(program);
 addCancelCommand(program);
 addSqlCommand(program);
+addServeCommand(program);
 addSimulateCommand(program);
 addAwsCommand(program);
 

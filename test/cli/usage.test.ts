@@ -8,7 +8,7 @@ import { PROJECT, scratchFolder } from '../support/scratch.ts';
 
 const rowcall = (...args) => startCli(args, { cwd: scratchFolder() }).ended;
 
-const LOCAL = ['run', 'show', 'estimate', 'eval', 'report', 'cancel', 'sql', 'simulate'];
+const LOCAL = ['run', 'show', 'estimate', 'eval', 'report', 'cancel', 'sql', 'serve', 'simulate'];
 const AWS = ['submit', 'status', 'resume', 'cancel'].map((name) => `aws ${name}`);
 const MANUAL = readdirSync(join(PROJECT, 'docs'))
   .filter((name) => name.endsWith('.md'))

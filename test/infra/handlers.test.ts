@@ -1,8 +1,8 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { successReply } from '../../functions/redshift-reply.ts';
 import { manifestFile, runFile } from '../../src/output/layout.ts';
 import { readDocument, writeDocument } from '../../src/stores/documents.ts';
 import { FileStore } from '../../src/stores/local/files.ts';
+import { successReply } from '../../src/warehouse/redshift.ts';
 import { scratchFolder } from '../support/scratch.ts';
 import { serve } from '../tasks/support.ts';
 

@@ -1,0 +1,61 @@
+import { InvalidInputError } from '../errors.ts';
+import { parseExactly, scanObject } from '../input/json/object.ts';
+import { MAX_NESTING } from '../input/rows/limits.ts';
+import type { Row } from '../table/value-type.ts';
+import type { Batch } from './batch.ts';
+
+export const MAX_LAMBDA_REPLY_BYTES = 6 * 2 ** 20;
+
+/** How a warehouse that calls over HTTP writes its requests, and wants its replies. */
+export interface HttpProtocol {
+  /** Throws `InvalidInputError` for a body of another shape. Headers have their names in lower case. */
+  read(body: Row, headers: Record<string, unknown>): HttpBatch;
+  /** The body that fails the query with this message. */
+  failure(message: string): string;
+}
+
+export interface HttpBatch extends Batch {
+  /** The body that gives the warehouse these answers, one for each row. */
+  reply(values: unknown[]): string;
+}
+
+/** Parses a request without rounding any number. Its errors quote none of it, since rows may be private. */
+export function parseBody(bytes: Uint8Array): Row {
+  try {
+    const text = new TextDecoder('utf-8', { fatal: true }).decode(bytes).trim();
+    const scan = text.startsWith('{') ? scanObject(text, 0) : 'unfinished';
+    if (typeof scan === 'object' && scan.end === text.length)
+      return scan.plainNumbers ? JSON.parse(text) : parseExactly(text);
+  } catch {
+    // Refused below.
+  }
+  throw new InvalidInputError(`The body must be one JSON object in UTF-8, nested at most ${MAX_NESTING} levels deep.`);
+}
+
+/** An answer as `JSON.stringify` can take it. */
+export function plainValue(value: unknown): unknown {
+  // Nine digits tell any two float32s apart. With a double's 17, a vector of 3,072 would not fit in a VARCHAR.
+  return value instanceof Float32Array ? [...value].map((number) => Number(number.toPrecision(9))) : value;
+}
+
+/** The size of a text inside a Lambda function's reply, which is JSON itself. */
+export function bytesInLambdaReply(text: string): number {
+  return Buffer.byteLength(JSON.stringify(text));
+}
+
+export interface ReplyLimit {
+  bytes: number;
+  /** Completes "more than the …". */
+  name: string;
+  /** The option of `CREATE FUNCTION` that limits the rows of a batch. */
+  option: string;
+}
+
+/** Throws `InvalidInputError` for a reply that is too large, and names a batch size that fits. */
+export function checkReplySize(bytes: number, rows: number, limit: ReplyLimit): void {
+  if (bytes <= limit.bytes) return;
+  const fitting = Math.max(1, Math.floor((0.8 * rows * limit.bytes) / bytes));
+  throw new InvalidInputError(
+    `${rows} answers are more than the ${limit.name}. Create the function with ${limit.option} ${fitting} and run the query again; they are not bought twice.`,
+  );
+}
