@@ -135,7 +135,8 @@ export class Functions extends Construct {
     return step;
   }
 
-  private create(id: string, handler: string, options: FunctionOptions): LambdaFunction {
+  /** A function that may only write its log and list the bucket. */
+  create(id: string, handler: string, options: FunctionOptions): LambdaFunction {
     const { code, bucket, table, secret, batchRoleArn, vpc, environment = {} } = this.props;
     // A proxy inside the VPC is out of reach for the functions that stay outside it.
     const given = Object.entries(environment).filter(([name]) => !vpc || options.vpc || !PROXY_VARIABLE.test(name));

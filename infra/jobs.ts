@@ -1,5 +1,5 @@
 import { Token } from 'aws-cdk-lib';
-import { bedrockModelOf, type DeployedJob, sqlName } from '../functions/shared/settings.ts';
+import { bedrockModelOf, type DeployedJob, sqlName, type Warehouse } from '../functions/shared/settings.ts';
 import { InvalidInputError } from '../src/errors.ts';
 import { isStandardSchema, type Job } from '../src/job/job.ts';
 import { readJobFile } from '../src/job/load.ts';
@@ -24,7 +24,7 @@ export function readJobs(entries: (string | RowcallJob)[]): DeployedJob[] {
   return [...jobs.values()];
 }
 
-function readEntry({ job: given, follows, redshift }: RowcallJob): DeployedJob {
+function readEntry({ job: given, follows, redshift, snowflake, spark }: RowcallJob): DeployedJob {
   const job = typeof given === 'string' ? readJobFile(given) : resolveJob(given);
   if (isStandardSchema(job.schema)) {
     throw new InvalidInputError(`${job.name}: a deployed job is JSON. Give a JSON Schema, as z.toJSONSchema() makes.`);
@@ -36,9 +36,20 @@ function readEntry({ job: given, follows, redshift }: RowcallJob): DeployedJob {
     );
   }
   checkCallable(job);
+  if (spark && !job.dedupe && job.id === undefined) {
+    throw new InvalidInputError(
+      `${job.name}: with dedupe off, a Spark task that is retried would send its rows again. Set "dedupe: true", or give the job an "id" and list it in spark: { columns }.`,
+    );
+  }
   // These are folders of this machine. On AWS the construct says what rows may name.
   const { readableFolders: _, ...deployed } = job;
-  return { job: deployed, follows, redshiftColumns: redshift ? redshiftColumns(job, redshift) : undefined };
+  return {
+    job: deployed,
+    follows,
+    redshiftColumns: argumentsOf(job, 'redshift', redshift),
+    snowflakeColumns: argumentsOf(job, 'snowflake', snowflake),
+    sparkColumns: argumentsOf(job, 'spark', spark),
+  };
 }
 
 function checkCallable(job: Job): void {
@@ -51,11 +62,12 @@ function checkCallable(job: Job): void {
   }
 }
 
-function redshiftColumns(job: Job, redshift: true | { columns: string[] }): string[] {
-  const columns = redshift === true ? placeholdersOf(job) : redshift.columns;
+function argumentsOf(job: Job, warehouse: Warehouse, prop?: boolean | { columns?: string[] }): string[] | undefined {
+  if (!prop) return undefined;
+  const columns = (prop !== true && prop.columns) || placeholdersOf(job);
   if (columns.length > 0) return columns;
   throw new InvalidInputError(
-    `${job.name}: the job has no placeholders to make arguments of. Name them: redshift: { columns: ['text'] }.`,
+    `${job.name}: the job has no placeholders to make arguments of. Name them: ${warehouse}: { columns: ['text'] }.`,
   );
 }
 

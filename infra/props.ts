@@ -65,4 +65,15 @@ export interface RowcallJob {
   readonly follows?: string;
   /** Also deploys the job as a Redshift function, whose arguments are `columns`: by default the job's placeholders. */
   readonly redshift?: boolean | { readonly columns: string[] };
+  /** Also deploys the job as a function for Spark and Databricks. `columns` is as for `redshift`. */
+  readonly spark?: boolean | { readonly columns: string[] };
+  /** Also deploys the job as an external function of Snowflake. Deploy with `{}` first, to get the SQL to run. */
+  readonly snowflake?: {
+    /** The function's arguments. By default they are the job's placeholders. */
+    readonly columns?: string[];
+    /** `API_AWS_IAM_USER_ARN`, as Snowflake's `DESCRIBE INTEGRATION` shows it. Snowflake cannot call without it. */
+    readonly iamUserArn?: string;
+    /** `API_AWS_EXTERNAL_ID`, from the same place. */
+    readonly externalId?: string;
+  };
 }

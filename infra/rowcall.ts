@@ -2,7 +2,7 @@ import { Annotations, ArnFormat, Duration, Stack, Validations } from 'aws-cdk-li
 import type { Table } from 'aws-cdk-lib/aws-dynamodb';
 import { Rule } from 'aws-cdk-lib/aws-events';
 import { LambdaFunction } from 'aws-cdk-lib/aws-events-targets';
-import { type IRole, Policy } from 'aws-cdk-lib/aws-iam';
+import { type IManagedPolicy, type IRole, Policy } from 'aws-cdk-lib/aws-iam';
 import type { Bucket } from 'aws-cdk-lib/aws-s3';
 import type { ISecret } from 'aws-cdk-lib/aws-secretsmanager';
 import type { Topic } from 'aws-cdk-lib/aws-sns';
@@ -20,9 +20,10 @@ import { readJobs } from './jobs.ts';
 import { Monitoring } from './monitoring.ts';
 import { addOutput } from './output.ts';
 import type { RowcallProps } from './props.ts';
+import { createSnowflakeFunctions } from './snowflake.ts';
 import { createStateMachine } from './state-machine.ts';
 import { createBucket, createSecret, createTable } from './storage.ts';
-import { createAthenaDatabase, createRedshiftFunctions } from './warehouse.ts';
+import { createAthenaDatabase, createRedshiftFunctions, createSparkFunctions } from './warehouse.ts';
 
 /** Runs jobs on AWS. An upload to `input/<job>/` in its bucket starts a run, and results land in `output/<job>/`. */
 export class Rowcall extends Construct {
@@ -41,6 +42,8 @@ export class Rowcall extends Construct {
   readonly finishRole: IRole;
   /** The role with which Redshift calls the jobs, if any has `redshift` set. */
   readonly redshiftRole: IRole | undefined;
+  /** Attach it to the role under which Spark runs, if any job has `spark` set. */
+  readonly sparkPolicy: IManagedPolicy | undefined;
 
   constructor(scope: Construct, id: string, props: RowcallProps) {
     super(scope, id);
@@ -88,6 +91,8 @@ export class Rowcall extends Construct {
 
     if (athenaDatabase !== undefined) createAthenaDatabase(this, athenaDatabase, deployed, functions.finish);
     this.redshiftRole = createRedshiftFunctions(this, deployed, functions, bucket);
+    this.sparkPolicy = createSparkFunctions(this, deployed, functions, bucket);
+    createSnowflakeFunctions(this, props.jobs, deployed, functions, bucket);
     const { stateMachine } = this;
     this.alarmTopic = new Monitoring(this, 'Monitoring', {
       bucket,

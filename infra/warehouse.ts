@@ -1,9 +1,17 @@
 import { Stack } from 'aws-cdk-lib';
 import { CfnDatabase } from 'aws-cdk-lib/aws-glue';
-import { CompositePrincipal, type IGrantable, Role, ServicePrincipal } from 'aws-cdk-lib/aws-iam';
+import {
+  CompositePrincipal,
+  type IGrantable,
+  ManagedPolicy,
+  PolicyStatement,
+  Role,
+  ServicePrincipal,
+} from 'aws-cdk-lib/aws-iam';
+import type { IFunction } from 'aws-cdk-lib/aws-lambda';
 import type { IBucket } from 'aws-cdk-lib/aws-s3';
 import type { Construct } from 'constructs';
-import { type DeployedJob, sqlName, type Variables } from '../functions/shared/settings.ts';
+import { batchRowsOf, type DeployedJob, sqlName, type Variables } from '../functions/shared/settings.ts';
 import { FOLDERS } from '../src/aws/deployment.ts';
 import { InvalidInputError } from '../src/errors.ts';
 import type { Job } from '../src/job/job.ts';
@@ -38,13 +46,7 @@ export function createRedshiftFunctions(
 
   for (const { job, redshiftColumns } of jobs) {
     if (!redshiftColumns) continue;
-    const environment = { ROWCALL_JOB: job.name } satisfies Partial<Variables>;
-    const udf = functions.createCaller(`Redshift-${job.name}`, 'redshift', { environment });
-    grantBedrockModels(udf, [job]);
-    functions.grantAttachments(udf, [job]);
-    // The manifest names the budget that the function shares with the job's runs.
-    const metadata = `${FOLDERS.output}/${job.name}/_rowcall`;
-    grantFolders(udf, bucket, ['s3:GetObject', 's3:PutObject'], metadata);
+    const udf = createJobFunction(functions, bucket, job, `Redshift-${job.name}`, 'redshift');
     grant(role, ['lambda:InvokeFunction'], [udf.functionArn]);
 
     const text = `VARCHAR(${MAX_VARCHAR_BYTES})`;
@@ -58,11 +60,40 @@ export function createRedshiftFunctions(
   return role;
 }
 
-/**
- * Redshift's MAX_BATCH_ROWS: few enough rows for their answers to fit in Lambda's reply of 6 MB. An embedding is
- * assumed to fill its VARCHAR.
- */
-function batchRowsOf({ embed, maxTokens = 0 }: Job): number {
-  const bytes = embed === undefined ? Math.min(Math.max(6 * maxTokens, 6000), MAX_VARCHAR_BYTES) : MAX_VARCHAR_BYTES;
-  return Math.floor(6_000_000 / bytes);
+/** A function for each job that asks for one, and a policy that lets Spark invoke them. */
+export function createSparkFunctions(
+  scope: Construct,
+  jobs: DeployedJob[],
+  functions: Functions,
+  bucket: IBucket,
+): ManagedPolicy | undefined {
+  const resources = jobs
+    .filter(({ sparkColumns }) => sparkColumns)
+    .map(({ job }) => {
+      const { functionArn } = createJobFunction(functions, bucket, job, `Spark-${job.name}`, 'spark');
+      addOutput(scope, `SparkFunctionArn-${job.name}`, functionArn, 'Give this to job_udf of rowcall_spark.py');
+      return functionArn;
+    });
+  if (resources.length === 0) return undefined;
+  const statements = [new PolicyStatement({ actions: ['lambda:InvokeFunction'], resources })];
+  const policy = new ManagedPolicy(scope, 'SparkPolicy', { statements });
+  addOutput(scope, 'SparkPolicyArn', policy.managedPolicyArn, 'Attach this to the role under which Spark runs');
+  return policy;
+}
+
+/** A function that answers a warehouse's batches with one job. */
+export function createJobFunction(
+  functions: Functions,
+  bucket: IBucket,
+  job: Job,
+  id: string,
+  handler: string,
+): IFunction {
+  const environment = { ROWCALL_JOB: job.name } satisfies Partial<Variables>;
+  const udf = functions.createCaller(id, handler, { environment });
+  grantBedrockModels(udf, [job]);
+  functions.grantAttachments(udf, [job]);
+  // The manifest names the budget that the function shares with the job's runs.
+  grantFolders(udf, bucket, ['s3:GetObject', 's3:PutObject'], `${FOLDERS.output}/${job.name}/_rowcall`);
+  return udf;
 }

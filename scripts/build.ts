@@ -1,10 +1,21 @@
-import { rm } from 'node:fs/promises';
+import { copyFile, rm } from 'node:fs/promises';
 import manifest from '../package.json' with { type: 'json' };
 import { bundle } from './bundle.ts';
 import { writeDeclarations } from './declarations.ts';
 import { writeLicences } from './licences.ts';
 
-const HANDLERS = ['start', 'gather', 'split', 'batch', 'work', 'finish', 'redshift'];
+const HANDLERS = [
+  'start',
+  'gather',
+  'split',
+  'batch',
+  'work',
+  'finish',
+  'redshift',
+  'snowflake',
+  'snowflake-work',
+  'spark',
+];
 
 await rm('dist', { recursive: true, force: true });
 
@@ -26,6 +37,8 @@ const [inPackage, inHandlers] = await Promise.all([
   }),
   writeDeclarations(['src/index.ts', 'infra/index.ts'], 'dist/types'),
 ]);
+
+await copyFile('spark/rowcall_spark.py', 'dist/rowcall_spark.py');
 
 // The report's script has a bundle of its own.
 const inReport = ['node_modules/chart.js/', 'node_modules/@kurkle/color/'];

@@ -1,11 +1,11 @@
 import type { Cell } from '../table/value-type.ts';
 import type { Batch } from './batch.ts';
-import { bytesInLambdaReply, checkReplySize, MAX_LAMBDA_REPLY_BYTES, plainValue } from './wire.ts';
+import { bytesInLambdaReply, checkReplySize, LAMBDA_REPLY_BYTES, plainValue } from './wire.ts';
 
 /** Redshift's longest text. */
 export const MAX_VARCHAR_BYTES = 65_535;
 
-const LIMIT = { bytes: MAX_LAMBDA_REPLY_BYTES, name: '6 MB of a Lambda reply', option: 'MAX_BATCH_ROWS' };
+const LIMIT = { bytes: LAMBDA_REPLY_BYTES, name: '6 MB of a Lambda reply', option: 'MAX_BATCH_ROWS' };
 
 /** The fields of Redshift's payload that matter here. */
 export interface RedshiftRequest {

@@ -4,7 +4,8 @@ import { MAX_NESTING } from '../input/rows/limits.ts';
 import type { Row } from '../table/value-type.ts';
 import type { Batch } from './batch.ts';
 
-export const MAX_LAMBDA_REPLY_BYTES = 6 * 2 ** 20;
+/** Lambda's 6 MB, less room for what surrounds the answers. */
+export const LAMBDA_REPLY_BYTES = 6 * 2 ** 20 - 256;
 
 /** How a warehouse that calls over HTTP writes its requests, and wants its replies. */
 export interface HttpProtocol {

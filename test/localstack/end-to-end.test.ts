@@ -311,6 +311,63 @@ describe.concurrent('an upload', { timeout: RUN_TIMEOUT_MS }, () => {
   });
 });
 
+describe.concurrent('a warehouse', { timeout: RUN_TIMEOUT_MS }, () => {
+  test('Snowflake posts to the gateway and polls, and a batch that it sends again buys nothing', async ({ expect }) => {
+    const simulator = deployment.simulatorOf('snow');
+    const [, api, path] = deployment.outputs.RowcallSnowflakeSqlSnow.match(/AS 'https:\/\/(\w+)\.[^/]+(.*)';$/);
+    const send = (batch, data) =>
+      fetch(`${deployment.endpoint}/_aws/execute-api/${api}${path}`, {
+        method: data ? 'POST' : 'GET',
+        headers: { 'content-type': 'application/json', 'sf-external-function-query-batch-id': batch },
+        body: data && JSON.stringify({ data }),
+      });
+    const outcome = async (batch, first) => {
+      const isFinal = (response) => response.status !== 202 && response;
+      const response = isFinal(first) || (await until(async () => isFinal(await send(batch))));
+      return { status: response.status, ...(await response.json()) };
+    };
+    const call = async (batch, data) => outcome(batch, await send(batch, data));
+    const texts = ['déjà', null, 'too long '.repeat(2000), 'déjà'];
+    const rows = texts.map((text, row) => [row, text]);
+    const answer = syntheticText('Classify: déjà');
+    const answered = { status: 200, data: [answer, null, null, answer].map((value, row) => [row, value]) };
+
+    await simulator.configure({ contextTokens: 1000, latencyMs: 8000 });
+    const accepted = await send('slow', rows);
+    expect(accepted.status).toBe(202);
+    expect(await outcome('slow', accepted)).toEqual(answered);
+    await simulator.configure({ latencyMs: 0 });
+    expect(await call('slow', rows)).toEqual(answered);
+    expect((await simulator.bill()).billed).toBe(2);
+
+    expect((await send('unknown')).status).toBe(404);
+    expect(await call('wide', [[0, 'a', 'b']])).toEqual({ status: 400, error: 'snow takes 1 arguments: text.' });
+    await simulator.configure({ outage: 'no_credit' });
+    expect(await call('unpaid', [[0, 'déjà']])).toEqual({ status: 400, error: expect.stringMatching(/credit|quota/i) });
+    await simulator.configure({ outage: null });
+    expect(await call('unpaid', [[0, 'déjà']])).toEqual({ status: 200, data: [[0, answer]] });
+  });
+
+  // `npm run test:spark` calls it from Spark itself.
+  test("Spark's function states its signature, and answers in that type", async ({ expect }) => {
+    expect(await user.invoke('spark', { format: 1 })).toEqual({
+      name: 'f_spark',
+      columns: ['text', 'language'],
+      type: "STRUCT<`label`: STRING, `count`: BIGINT, `it's`: ARRAY<BOOLEAN>>",
+      batchRows: 1000,
+    });
+    const { answers } = await user.invoke('spark', {
+      format: 1,
+      rows: [
+        [null, null],
+        ['hello', 'French'],
+      ],
+    });
+    expect(answers.map(JSON.parse)).toMatchObject([null, { value: { label: expect.any(String) } }]);
+    expect(await user.invoke('spark', { format: 2 })).toEqual({ error: expect.stringContaining('rowcall_spark.py') });
+  });
+});
+
 describe('after all of that', () => {
   test("every AWS call of a function was allowed by its role's policies", ({ expect }) => {
     const template = JSON.parse(readFileSync(deployment.template, 'utf8'));
@@ -320,18 +377,31 @@ describe('after all of that', () => {
       ),
     );
     const checks = [...needed].map((text) => JSON.parse(text));
-    const handlers = ['batch', 'finish', 'gather', 'redshift', 'split', 'start', 'work'];
+    const handlers = [
+      'batch',
+      'finish',
+      'gather',
+      'redshift',
+      'snowflake',
+      'snowflake-work',
+      'spark',
+      'split',
+      'start',
+      'work',
+    ];
     const allowed = Object.fromEntries(handlers.map((handler) => [handler, allowedToHandler(template, handler)]));
 
     expect(checks.filter(([handler, action, resource]) => !permits(allowed[handler], action, resource))).toEqual([]);
     expect([...new Set(checks.map(([handler]) => handler))].sort()).toEqual(handlers);
     const services = new Set(checks.map(([, action]) => action.split(':')[0]));
-    expect(services).toEqual(new Set(['dynamodb', 'glue', 's3', 'secretsmanager', 'states']));
+    expect(services).toEqual(new Set(['dynamodb', 'glue', 'lambda', 's3', 'secretsmanager', 'states']));
   });
 
   test('the logs hold metrics, but neither row text nor a key', async ({ expect }) => {
     const lines = (
-      await Promise.all(['start', 'gather', 'split', 'batch', 'work', 'finish', 'redshift'].map(user.logsOf))
+      await Promise.all(
+        ['start', 'gather', 'split', 'batch', 'work', 'finish', 'redshift', 'snowflake-work', 'spark'].map(user.logsOf),
+      )
     ).flat();
     expect(JSON.stringify(lines)).not.toMatch(/sk-test|private words|Classify|carte|payé|too long too long/);
     expect(lines.find(({ job, message }) => job === 'delta' && message === 'finish')).toMatchObject({

@@ -17,6 +17,8 @@ export function permissionsFor(call, deployment) {
     [deployment.outputs.RowcallSecretArn]: '<Secret>',
   };
   if (call.service === 's3') return s3Permissions(call, deployment.bucket);
+  // Only one of the stack's functions is invoked by another.
+  if (call.service === 'lambda') return [['lambda:InvokeFunction', '<FunctionsSnowflakeWorksnow.Arn>']];
   const action = `${call.service}:${call.target.split('.').at(-1)}`;
   if (action === 'states:DescribeExecution') {
     const own = executionArn(deployment.stateMachineArn, '');

@@ -23,6 +23,20 @@ const PROMPTED = {
   delta: { format: 'delta' },
   second: { where: 'length > 6', column: 'second' },
   udf: {},
+  snow: { dedupe: false },
+  spark: {
+    prompt: '{{text}} in {{language}}',
+    limits: { rpm: 1200 },
+    schema: {
+      type: 'object',
+      properties: {
+        label: { type: 'string' },
+        count: { type: 'integer' },
+        "it's": { type: 'array', items: { type: 'boolean' } },
+      },
+      required: ['label', 'count', "it's"],
+    },
+  },
   bedrock: { model: 'bedrock/us.amazon.nova-lite-v1:0' },
   embed: { model: 'openai/text-embedding-3-small', prompt: undefined, embed: '{{text}}' },
   cli: { prompt: '{{text}}' },
@@ -33,7 +47,12 @@ const PROMPTED = {
 /** Each of these has a simulator of its own, so that tests can run side by side and still read a bill. */
 export const SIMULATED = ['examples', ...Object.keys(PROMPTED)];
 
-const ON_AWS = { second: { follows: 'first' }, udf: { redshift: true } };
+const ON_AWS = {
+  second: { follows: 'first' },
+  udf: { redshift: true },
+  snow: { snowflake: {} },
+  spark: { spark: true },
+};
 
 export function testJobs(simulators) {
   const module = join(import.meta.dirname, 'measure.ts');
