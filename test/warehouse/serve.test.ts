@@ -98,14 +98,16 @@ test('a pause fails the query with its cause, and the next query works once that
 
 test('the budget holds across batches and restarts', async () => {
   const bench = await workbench(0);
-  const keys = { budget: 0.0001, maxTokens: 20 };
+  const keys = { budget: 0.0005, maxTokens: 20, price: { input: 1, output: 1 } };
   for (const label of ['a', 'b']) {
     const { ask, stop } = await served(bench, keys);
     expect(await ask(textsOf(label, 200))).toEqual({ status: 400, errorMessage: expect.stringContaining('budget') });
     await stop();
   }
-  expect(bench.simulator.bill().usd).toBeGreaterThan(0.00005);
-  expect(bench.simulator.bill().usd).toBeLessThanOrEqual(0.0001);
+  const { inputTokens, outputTokens } = bench.simulator.bill();
+  const usd = (inputTokens + outputTokens) / 1e6;
+  expect(usd).toBeGreaterThan(keys.budget / 2);
+  expect(usd).toBeLessThanOrEqual(keys.budget);
 });
 
 test('a wrong request is refused with its cause, and buys nothing', async () => {
