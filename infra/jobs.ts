@@ -1,5 +1,7 @@
 import { Token } from 'aws-cdk-lib';
 import { bedrockModelOf, type DeployedJob, sqlName, type Warehouse } from '../functions/shared/settings.ts';
+import { bedrockModelOf, type DeployedJob, sqlName } from '../functions/shared/settings.ts';
+import { questionOf } from '../src/distill/question.ts';
 import { InvalidInputError } from '../src/errors.ts';
 import { isStandardSchema, type Job } from '../src/job/job.ts';
 import { readJobFile } from '../src/job/load.ts';
@@ -57,6 +59,7 @@ function checkCallable(job: Job): void {
     // Bedrock's address follows from the region, which only the deployment knows.
     if (job.model !== undefined && !bedrockModelOf(job)) targetOf(job);
     if (job.schema) compileSchema(job.schema, () => undefined);
+    if (job.distill) questionOf(job);
   } catch (error) {
     throw error instanceof InvalidInputError ? new InvalidInputError(`${job.name}: ${error.message}`) : error;
   }

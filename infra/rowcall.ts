@@ -80,6 +80,8 @@ export class Rowcall extends Construct {
     this.finishRole = functions.finish.role as IRole;
     for (const step of [functions.split, functions.batch, functions.work]) functions.grantAttachments(step, jobs);
     grantBedrockModels(functions.work, jobs);
+    // The batch step buys the samples.
+    grantBedrockModels(functions.batch, jobs.filter((job) => job.distill));
     grantBedrockBatches(functions.batch, jobs, batchRole);
 
     this.stateMachine = createStateMachine(this, functions, bucket);

@@ -34,6 +34,7 @@ export class Embedder {
   readonly #worker: Worker;
   #opened: Promise<{ dispatcher: Dispatcher; render(text: string): Rendered }> | undefined;
   #spend = emptyTally();
+  #priced = { texts: 0, usd: 0 };
 
   constructor(context: Context, worker: Worker) {
     this.#context = context;
@@ -54,9 +55,15 @@ export class Embedder {
     for (const entry of entries.filter((found) => found !== undefined)) {
       const { calls, inputTokens, costUsd } = entry;
       addTally(this.#spend, { ...emptyTally(), calls, input_tokens: inputTokens ?? 0, cost_usd: costUsd });
+      if (costUsd !== null) this.#priced = { texts: this.#priced.texts + 1, usd: this.#priced.usd + costUsd };
     }
     const vectors = new Map(calls.map(({ text }, index) => [text, entries[index]?.value as Float32Array | undefined]));
     return texts.map((text) => vectors.get(text));
+  }
+
+  /** Null until a text has been embedded at a known price. */
+  get usdPerText(): number | null {
+    return this.#priced.texts > 0 ? this.#priced.usd / this.#priced.texts : null;
   }
 
   /** What has been spent since this was last called. */

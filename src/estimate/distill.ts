@@ -1,11 +1,17 @@
 import { fewestRows } from '../distill/binomial.ts';
 import { tooFewRows } from '../distill/decide.ts';
+import { MAX_EMBEDDED_CHARACTERS } from '../distill/embedder.ts';
 import { withEmbedderTask } from '../distill/embedder-job.ts';
 import { questionOf } from '../distill/question.ts';
 import { checkRows, hasEnoughRows, MAX_POOL_ROWS, RISK, trainingRows } from '../distill/sizes.ts';
+import type { ModelTask } from '../tasks/model/model-task.ts';
 import { priceFor } from '../tasks/model/price.ts';
+import type { Task } from '../tasks/task.ts';
 import type { Context } from '../worker/context.ts';
 import { mapRange, type Range } from './forecast.ts';
+import type { SampledRequest } from './request-sample.ts';
+
+const BYTES_PER_TOKEN = 4;
 
 /** What it costs to find out whether a classifier pays. How many rows it will answer cannot be known before. */
 export type DistillEstimate =
@@ -25,13 +31,12 @@ interface Plain {
   /** The rows that make a request, and how many of them would be bought. */
   rows: number;
   requests: number;
-  /** The mean tokens of what a row inserts into the prompt. */
-  insertedTokens: number;
+  sample: SampledRequest[];
   syncUsd: Range | undefined;
 }
 
-export function estimateDistill(context: Context, plain: Plain): Promise<DistillEstimate> {
-  const { rows, requests, insertedTokens, syncUsd } = plain;
+export function estimateDistill(context: Context, task: Task, plain: Plain): Promise<DistillEstimate> {
+  const { rows, requests, sample, syncUsd } = plain;
   return withEmbedderTask(context, async (_, embedder) => {
     const { agreement, recall, choices } = questionOf(context.job);
     if (!hasEnoughRows(rows, agreement, false)) return { reason: tooFewRows(rows) };
@@ -39,7 +44,7 @@ export function estimateDistill(context: Context, plain: Plain): Promise<Distill
     const checks = checkRows(rows, agreement);
     const share = Math.min(1, (trainingRows(rows, classes) + checks) / rows);
     const price = await priceFor(embedder);
-    const rowUsd = price?.({ inputTokens: insertedTokens, outputTokens: 0 }, 'sync');
+    const rowUsd = price?.({ inputTokens: insertedTokens(task, sample), outputTokens: 0 }, 'sync');
     const embedded = Math.min(rows, MAX_POOL_ROWS + checks);
     return {
       sample_requests: Math.round(share * requests),
@@ -49,4 +54,13 @@ export function estimateDistill(context: Context, plain: Plain): Promise<Distill
         rowUsd === undefined ? null : { samples: rowUsd * embedded, all: rowUsd * Math.max(embedded, requests) },
     };
   });
+}
+
+/** The mean size of what a row inserts: that of its request, less that of one with nothing inserted. */
+function insertedTokens(task: Task, sample: SampledRequest[]): number {
+  const { codec, variables } = task as ModelTask;
+  const constant = codec.requester(variables.atStart)(new Map()).size.bytes;
+  const total = (amount: (bytes: number) => number): number =>
+    sample.reduce((sum, { bytes, weight }) => sum + weight * amount(bytes), 0);
+  return total((bytes) => Math.min(MAX_EMBEDDED_CHARACTERS, bytes - constant)) / total(() => 1) / BYTES_PER_TOKEN;
 }

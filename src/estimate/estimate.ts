@@ -21,6 +21,7 @@ import { decodeEntry } from '../worker/entry.ts';
 import { readAhead } from '../worker/read-ahead.ts';
 import { bindRows } from '../worker/row-reader.ts';
 import { awsCostOf, awsUsageOf } from './aws-overhead.ts';
+import type { DistillEstimate } from './distill.ts';
 import {
   costOf,
   type Duration,
@@ -78,6 +79,8 @@ export interface Estimate {
   duration_seconds: Duration | null;
   /** Lambda, DynamoDB, Step Functions and S3 requests, were it run on AWS in sync mode. */
   aws_overhead_usd: number;
+  /** Under `distill`. The figures above are those of asking the large model about every row. */
+  distill?: DistillEstimate;
 }
 
 interface Survey extends Pick<Estimate, 'request' | 'rows' | 'skipped' | 'error'> {
@@ -91,7 +94,13 @@ export async function estimate(options: EstimateOptions): Promise<Estimate> {
     withTask(context, async (task) => {
       // Refuses the budget, or warns about it, as a run would.
       await checkBudget(context, task);
-      return forecast(context, task, await survey(context, task, options));
+      const found = await survey(context, task, options);
+      const plain = await forecast(context, task, found);
+      if (!context.job.distill) return plain;
+      const { estimateDistill } = await import('./distill.ts');
+      const { cached, requests, cost_usd } = plain;
+      const rows = { rows: cached + requests, requests, sample: found.sample.requests(), syncUsd: cost_usd?.sync };
+      return { ...plain, distill: await estimateDistill(context, task, rows) };
     }),
   );
 }

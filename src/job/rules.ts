@@ -17,6 +17,7 @@ const ONLY_FOR: Partial<Record<keyof JobFile, Kind[]>> = {
   api: ['prompt'],
   system: ['prompt'],
   maxTokens: ['prompt'],
+  distill: ['prompt'],
   readableFolders: ['prompt'],
   params: ['prompt', 'embed', 'module'],
   schema: ['prompt', 'http', 'module'],
@@ -47,6 +48,9 @@ export function ruleProblems(job: JobFile): Problem[] {
   if (job.mode === 'batch' && !callsModel) refuse('mode', `${kind} jobs have no batch mode. Remove "mode: batch".`);
   if (job.id !== undefined && (job.dedupe ?? kind !== 'http')) {
     refuse('id', 'id tells identical requests apart, so it needs "dedupe: false".');
+  }
+  if (kind === 'prompt' && job.distill && job.schema === undefined) {
+    refuse('distill', 'distill needs a schema whose answer is made of booleans and enums.');
   }
   if (job.limits?.rps && job.limits.rpm) refuse('limits.rps', 'limits has both rps and rpm. Keep one.');
   if (kind === 'prompt' && job.price && job.price.output === undefined) {

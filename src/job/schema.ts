@@ -82,6 +82,28 @@ const message = z.strictObject({
   content: text.describe('{{column}} inserts a value.'),
 });
 
+const share = z.number().min(0.5).max(0.999);
+
+const distill = z.strictObject({
+  embedder: text
+    .regex(/^[^/]+\/./, 'must be provider/model, such as openai/text-embedding-3-small')
+    .describe('provider/model, such as openai/text-embedding-3-small.'),
+  agreement: share.optional().describe("The share of rows that must have the large model's answer. Default: 0.95."),
+  recall: z
+    .strictObject({ of: text.describe("A CEL condition on the answer's fields."), atLeast: share })
+    .optional()
+    .describe('Also certifies that this share of the rows for which the condition holds is found.'),
+  baseUrl: httpUrl.optional().describe("The embedder's. Default: the job's, if the provider is the same."),
+  apiKeyEnv: text
+    .regex(/^[A-Za-z_]\w*$/, 'must be the name of a variable, such as OPENAI_API_KEY, and not the key itself')
+    .optional()
+    .describe("The variable that holds the embedder's API key."),
+  price: z
+    .strictObject({ input: z.number().nonnegative() })
+    .optional()
+    .describe("The embedder's, in US dollars per million tokens."),
+});
+
 /** The shape of a job file. Rules that span several keys are in `rules.ts`. */
 export const jobSchema = z.strictObject({
   name: text
@@ -133,6 +155,7 @@ export const jobSchema = z.strictObject({
     })
     .optional()
     .describe('Needed by Bedrock and Vertex in batch mode.'),
+  distill: distill.optional().describe('Lets a small classifier answer the easy rows, at a certified agreement.'),
   dedupe: z.boolean().optional().describe('Buy identical requests once. Default: true, but false for http.'),
   id: text.optional().describe('With dedupe off, the column that identifies a row.'),
   limits: limits.optional(),

@@ -24,7 +24,38 @@ export interface Summary extends Versioned, Tally, Partial<Review> {
   pending: number;
   /** The quota, per minute, as configured or learned. */
   rates?: Rates;
+  /** Under `distill`, once the run has decided how to answer its rows. */
+  distill?: Distillation;
   notes: string[];
+}
+
+export interface Distillation {
+  /** With the summary's `cached`, these two make up the ok and error rows. */
+  classifier_rows: number;
+  model_rows: number;
+  /** Why the large model was asked about every row, if it was. */
+  reason?: string;
+  /** Set if an earlier run's classifier was tried on this run's rows. */
+  audit?: 'passed' | 'failed';
+  /** How sure the certified bounds are. They are lower bounds, and null where there is no classifier. */
+  confidence: number;
+  agreement: { target: number; certified: number | null };
+  recall?: { of: string; target: number; certified: number | null };
+  /** The rows on which the bounds and `classes` were measured. */
+  sampled: number;
+  classes: ClassRecall[];
+  /** Part of the summary's `cost_usd`. Null when the price is unknown. */
+  embedding_cost_usd: number | null;
+  /** What the classifier's rows would have cost, less the embedding. */
+  saved_usd: number | null;
+}
+
+/** Of the sampled `rows` to which the large model gave this value, the share that would come out with it. */
+export interface ClassRecall {
+  field: string;
+  value: unknown;
+  rows: number;
+  recall: number | null;
 }
 
 /** What a review adds to a run's summary. */

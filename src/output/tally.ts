@@ -1,4 +1,4 @@
-import type { RowResult } from '../table/row-result.ts';
+import { CLASSIFIER_PREFIX, type RowResult } from '../table/row-result.ts';
 
 /** The sums over some rows. Calls, tokens and cost count only what the run itself paid for. */
 export interface Tally {
@@ -7,6 +7,8 @@ export interface Tally {
   skipped: number;
   /** Rows that took an earlier answer, or a duplicate's. */
   cached: number;
+  /** Rows that the classifier of `distill` answered. Absent if there are none. */
+  distilled?: number;
   calls: number;
   input_tokens: number;
   output_tokens: number;
@@ -30,6 +32,7 @@ export function countRow(tally: Tally, { status, meta, calls, savedUsd }: RowRes
     tally.cached++;
     return;
   }
+  if (meta.model?.startsWith(CLASSIFIER_PREFIX)) tally.distilled = (tally.distilled ?? 0) + 1;
   tally.calls += calls;
   tally.input_tokens += meta.input_tokens ?? 0;
   tally.output_tokens += meta.output_tokens ?? 0;
@@ -41,6 +44,7 @@ export function addTally(tally: Tally, other: Tally): void {
   for (const name of ['ok', 'error', 'skipped', 'cached', 'calls', 'input_tokens', 'output_tokens'] as const) {
     tally[name] += other[name];
   }
+  if (other.distilled) tally.distilled = (tally.distilled ?? 0) + other.distilled;
   tally.cost_usd = addCost(tally.cost_usd, other.cost_usd);
   const saved = addSaving(tally.prompt_cache_saved_usd, other.prompt_cache_saved_usd);
   if (saved !== undefined) tally.prompt_cache_saved_usd = saved;

@@ -4,6 +4,7 @@ import { formatCount, formatDollars, formatDuration, formatShare } from '../form
 import type { Summary } from '../output/summary.ts';
 import type { SampledRow } from '../stats/sample.ts';
 import type { Stats } from '../stats/stats.ts';
+import { distillSection } from './distill.ts';
 import { Html, html } from './html.ts';
 import { resultsSection } from './results.ts';
 import { errorsSection, sampleSection } from './rows.ts';
@@ -41,6 +42,7 @@ export async function renderReport({ summary, stats, sample, trends, drift }: Re
     ${header(summary)}
     ${notices(summary, drift)}
     ${rowCounts(summary)}
+    ${summary.distill && distillSection(summary.distill)}
     ${speedSection(stats.timing, summary.rates)}
     ${resultsSection(stats.fields, trends)}
     ${errorsSection(stats.errors, trends)}

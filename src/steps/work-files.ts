@@ -131,6 +131,8 @@ export const chunkFile = (request: RunRequest, part: PartId): string =>
   joinUri(versionFolder(request, part), `${part.chunk}.chunk`);
 export const repeatsFile = (request: RunRequest, part: PartId): string =>
   joinUri(versionFolder(request, part), `${part.chunk}.repeats`);
+export const routesFile = (request: RunRequest, part: PartId): string =>
+  joinUri(versionFolder(request, part), `${part.chunk}.routes`);
 export const receiptFile = (request: RunRequest, part: PartId): string =>
   joinUri(versionFolder(request, part), `${part.chunk}.receipt`);
 

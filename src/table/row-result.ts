@@ -34,6 +34,9 @@ export interface RowError {
   raw: string | null;
 }
 
+/** How `meta.model` begins for a row that the classifier of `distill` has answered. */
+export const CLASSIFIER_PREFIX = 'distill:';
+
 export interface RowMeta {
   source: string;
   /** Counts the source's rows from 1. */

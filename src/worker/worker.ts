@@ -4,8 +4,10 @@ import { accountName } from '../budget/spend.ts';
 import { sleep } from '../clock.ts';
 import { type Endpoint, type EndpointHost, openEndpoint } from '../endpoint/endpoint.ts';
 import { Stop } from '../endpoint/stop.ts';
+import type { Job } from '../job/job.ts';
 import type { Task } from '../tasks/task.ts';
 import type { Context } from './context.ts';
+import { createTask } from './create-task.ts';
 import { Dispatcher } from './dispatcher.ts';
 import { ErrorRate } from './error-rate.ts';
 import { neverRepeating } from './writes.ts';
@@ -36,6 +38,8 @@ export interface Worker {
   errorRate: ErrorRate;
   endpoint: Endpoint;
   dispatcher: Dispatcher;
+  /** Opens another job's endpoint, under this worker's budget and for as long as it lasts. */
+  openEndpoint(job: Job): Promise<Endpoint>;
 }
 
 /** Runs `action` with a worker, and then gives back its claims and its part of the budget. */
@@ -56,7 +60,14 @@ export async function withWorker<T>(
   const errorRate = new ErrorRate(context);
   const onIdle = waitUntil && (() => waitUntil(clock.now() + IDLE_WAIT_MS));
   const dispatcher = new Dispatcher(endpoint, { ledger, owner, run, errorRate, onIdle });
-  const worker: Worker = { run, stop, errorRate, endpoint, dispatcher };
+  const others: Endpoint[] = [];
+  const openOther = async (otherJob: Job): Promise<Endpoint> => {
+    const other = openEndpoint(host, otherJob, await createTask(otherJob, context));
+    others.push(other);
+    await other.limiter.refresh();
+    return other;
+  };
+  const worker: Worker = { run, stop, errorRate, endpoint, dispatcher, openEndpoint: openOther };
 
   await Promise.all([ledger.lease(owner, clock.now() + LEASE_MS, true), limiter.refresh(), options.onTick?.(worker)]);
   const unwatch = watchTime(context, stop, cutOff);
@@ -72,7 +83,7 @@ export async function withWorker<T>(
     sleep(clock, PRICES_AFTER_MS, closing.signal).then(async () => {
       if (!closing.signal.aborted) await endpoint.pricing().catch(stop.fail);
     }),
-    repeat(TICK_MS, () => Promise.all([limiter.refresh(), options.onTick?.(worker)])),
+    repeat(TICK_MS, () => Promise.all([limiter.refresh(), ...others.map((other) => other.limiter.refresh()), options.onTick?.(worker)])),
     repeat(RENEW_MS, () => renewLease(context, owner, stop)),
     repeat(budget.heartbeatMs, () => budget.heartbeat()),
   ];
@@ -84,6 +95,7 @@ export async function withWorker<T>(
   await Promise.all(
     [ledger.lease(owner, 0, true), budget.close(), limiter.close()].map((step) => step.catch(stop.fail)),
   );
+  await Promise.all(others.flatMap((other) => [other.limiter.close(), other.task.close()])).catch(stop.fail);
   if (stop.reason?.status === 'failed') throw stop.reason.error;
   return result as T;
 }

@@ -83,6 +83,7 @@ const CHANGES = {
   retry: [[PROMPT, { attempts: 2 }]],
   budget: [[PROMPT, 5]],
   price: [[PROMPT, { input: 1, output: 2 }]],
+  distill: [[{ ...PROMPT, schema: { type: 'boolean' } }, { embedder: 'openai/text-embedding-3-small' }]],
   maxErrorRate: [[PROMPT, 1]],
   format: [[PROMPT, 'delta']],
   readableFolders: [[PROMPT, ['/photos']]],

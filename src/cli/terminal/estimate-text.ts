@@ -22,6 +22,7 @@ export function describeEstimate(estimate: Estimate, job: Job): string {
       durationLine(estimate, job),
       overhead,
     ],
+    distillLines(estimate),
   ];
   return blocks
     .filter((lines) => lines.length > 0)
@@ -90,6 +91,23 @@ function costLines({ cost_usd, tokenizer, prompt_cache: cache }: Estimate, { bud
     lines.push(['Budget', `${amount}: the run ${budget.usd < low ? 'will' : 'may'} pause before its end`]);
   }
   return lines;
+}
+
+function distillLines({ distill }: Estimate): Line[] {
+  if (!distill) return [];
+  if ('reason' in distill) return [['Distill', `will not be tried: ${distill.reason}`]];
+  const { sample_requests, recall_rows, sample_cost_usd: samples, embedding_cost_usd: embedding } = distill;
+  const more = recall_rows ? `, and more until ${formatCount(recall_rows)} have the class of recall` : '';
+  return [
+    ['Distill', 'the costs above are for every row; samples will show how many a classifier can answer'],
+    ['  Samples', `about ${counted(sample_requests, 'row')}${samples ? ` for ${span(samples, formatDollars)}` : ''}${more}`],
+    [
+      '  Embedding',
+      embedding
+        ? `about ${formatDollars(embedding.samples)} to find out, and ${formatDollars(embedding.all)} in all if it pays`
+        : 'unknown: add price: { input } to distill',
+    ],
+  ];
 }
 
 function durationLine({ duration_seconds: duration, rates, requests }: Estimate, { limits, mode }: Job): Line {

@@ -1,5 +1,5 @@
-import { formatCount, formatDollars, formatDuration } from '../../format.ts';
-import type { Summary } from '../../output/summary.ts';
+import { formatCount, formatDollars, formatDuration, formatShare } from '../../format.ts';
+import type { Distillation, Summary } from '../../output/summary.ts';
 import { EXIT } from './exit.ts';
 import { printable } from './terminal.ts';
 import { counted, describeCalls, describeCost, describeStop } from './wording.ts';
@@ -46,6 +46,20 @@ function describe(summary: Summary, out: string): string {
     `Calls   ${describeCalls(summary)}`,
     ...(summary.model === null ? [] : [`Cost    ${describeCost(cost_usd)}${tokens}`]),
     ...(saved > 0 ? [`Saved   ${formatDollars(saved)} by the provider's prompt cache`] : []),
+    ...(summary.distill && !summary.distill.reason ? describeDistillation(summary.distill) : []),
     `Output  ${printable(out)}`,
   ].join('\n');
+}
+
+function describeDistillation(distill: Distillation): string[] {
+  const { classifier_rows, model_rows, agreement, recall, confidence, audit, saved_usd } = distill;
+  const saved = saved_usd === null ? '' : `, ${formatDollars(Math.abs(saved_usd))} ${saved_usd < 0 ? 'lost' : 'saved'}`;
+  const bounds = [
+    `agreement at least ${formatShare(agreement.certified ?? 0)}`,
+    ...(recall ? [`recall of ${printable(recall.of)} at least ${formatShare(recall.certified ?? 0)}`] : []),
+  ];
+  return [
+    `Distill ${counted(classifier_rows, 'row')} by the classifier, ${formatCount(model_rows)} by the large model${saved}`,
+    `        ${bounds.join(' and ')}, with ${formatShare(confidence)} confidence${audit ? ` (audit ${audit})` : ''}`,
+  ];
 }

@@ -25,7 +25,7 @@ export function waitAfter(waits: number): StepResult & { status: 'wait' } {
 
 /**
  * The step between `split` and the map. It deals with the batches that earlier runs have left pending on the output.
- * In batch mode it then fills the ledger through the provider's Batch API, so that the map only writes parts.
+ * Under `distill` it certifies a classifier. In batch mode it then fills the ledger through the provider's Batch API, so that the map only writes parts.
  * `waits` counts how often in a row it has returned `wait`. Repeating it is harmless.
  */
 export async function batch(context: Context, request: RunRequest, waits: number): Promise<StepResult> {
@@ -65,6 +65,9 @@ async function advance(step: Step): Promise<PollResult> {
   if (state.earlier.some(({ action }) => action === 'cancel')) {
     return (await settleEarlierBatches(step, 'cancel')) > 0 ? 'wait' : 'more';
   }
+  const stopped =
+    context.job.distill && (await (await import('../distill/distill.ts')).distill(context, step.task, request, plan));
+  if (stopped) return stopped.status === 'paused' ? { pause: stopped.cause } : stopped.status === 'wait' ? 'wait' : 'more';
   const result = context.job.mode === 'batch' ? await pollOwnBatches(step) : 'done';
   const left = await settleEarlierBatches(step, 'collect');
   return result === 'done' && left > 0 ? 'wait' : result;

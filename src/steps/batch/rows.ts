@@ -33,13 +33,16 @@ export async function* rowBlocks(
     const opened = await openPointer(context, context.task, request, plan, pointers[chunk] as ChunkPointer);
     if (!opened) continue;
     const { rows, reader, source, known, retryFailures = false } = opened.batch;
+    const classified = context.job.distill
+      ? await (await import('../distill/router.ts')).classifiedRows(context.objects, request, pointers[chunk] as ChunkPointer)
+      : [];
     const read = readAhead(reader, rows, opened.batch.firstRow, known);
     for (let index = chunk === firstChunk ? firstRow : 0; index < rows.length; ) {
       const calls: RowBlock['calls'] = [];
       const end = Math.min(rows.length, index + BLOCK.rows);
       for (let bytes = 0; index < end && bytes < BLOCK.bytes; index++) {
         const rowNumber = opened.batch.firstRow + index;
-        const reading = known?.[index] ? undefined : await read(index);
+        const reading = known?.[index] || classified[index] ? undefined : await read(index);
         if (!reading || !('key' in reading)) continue;
         const payer = payerOf(source, rowNumber);
         calls.push({ ...reading, payer, retryFailure: retryFailures, position: [chunk, index] });

@@ -31,9 +31,10 @@ export async function addDistillation(
   if (summary.cost_usd !== null) summary.cost_usd = rounded(summary.cost_usd + (embedding.cost_usd ?? 0));
   if (embedding.cost_usd === null)
     summary.notes.push('The cost leaves out the embedder, whose price is not known. Add price: { input } to distill.');
+  const { ok, error, cached, distilled = 0 } = summary;
+  delete summary.distilled;
   if (!decision) return;
 
-  const { ok, error, cached, distilled = 0 } = summary;
   const { certified, reason, audit, rowUsd } = decision;
   const { agreement, recall } = questionOf(job);
   const certificate = certified?.certificate;

@@ -1,7 +1,7 @@
 import pMap from 'p-map';
 import type { Context } from '../../worker/context.ts';
 import type { RunRequest } from '../request.ts';
-import { chunkFile, indexFile, partsOf, receiptFile, repeatsFile } from '../work-files.ts';
+import { chunkFile, indexFile, partsOf, receiptFile, repeatsFile, routesFile } from '../work-files.ts';
 import type { EndedRun } from './finish.ts';
 
 /** As many as S3 takes in one request. */
@@ -21,6 +21,7 @@ export async function removeChunks(
   // The work files of a source that another run has taken over are that run's to remove.
   const takenOver = new Set(totals.unfinished);
   const ofChunk = job.dedupe ? [chunkFile, receiptFile] : [chunkFile, receiptFile, repeatsFile];
+  if (job.distill) ofChunk.push(routesFile);
   const uris = (planned?.sources ?? [])
     .filter((_, position) => !takenOver.has(position))
     .flatMap((source) => [

@@ -21,7 +21,8 @@ export async function fillLedger(
   onProgress: (progress: BatchProgress) => void,
 ): Promise<boolean> {
   const { objects, clock, signal } = context;
-  if (context.job.mode === 'batch') onProgress({ answered: 0, detail: 'submitting' });
+  if (context.job.distill) onProgress({ answered: 0, detail: 'sampling rows for the classifier' });
+  else if (context.job.mode === 'batch') onProgress({ answered: 0, detail: 'submitting' });
   for (let waits = 0; !signal?.aborted; ) {
     const result = await batch(context, request, waits);
     if (result.status === 'done' || result.status === 'paused') return result.status === 'done';

@@ -107,6 +107,8 @@ async function checkJob(context: Context, task: Task): Promise<void> {
     context.warn('The job names no column, so every row makes the same request. Insert a cell with {{column}}.');
   }
   await checkBudget(context, task);
+  if (job.distill)
+    await (await import('../../distill/embedder-job.ts')).withEmbedderTask(context, (embedder) => embedder.check());
   if (job.mode === 'batch') await (await import('../../batch/open.ts')).openBatches(context, task);
 }
 

@@ -11,6 +11,7 @@ import type { RowResult } from '../../table/row-result.ts';
 import { type Answers, answerRows, type RowBatch } from '../../worker/answer-rows.ts';
 import type { Context } from '../../worker/context.ts';
 import type { Worker } from '../../worker/worker.ts';
+import type { Router } from '../distill/router.ts';
 import { type OpenChunk, openPointer, targetFile } from '../open-chunk.ts';
 import { type ResultGroup, readResults } from '../read-results.ts';
 import type { ChunkPointer, RunRequest } from '../request.ts';
@@ -24,6 +25,8 @@ export interface ChunkJob extends Pick<RowBatch, 'onUnderWay' | 'onResult'> {
   request: RunRequest;
   plan: Plan;
   pointer: ChunkPointer;
+  /** Under `distill`, it answers the rows that the classifier is sure of. */
+  router?: Router;
   /** Resolves when the chunks before this one are under way. */
   turn?: Promise<unknown>;
 }
@@ -70,6 +73,7 @@ async function answerChunk(job: SpooledJob): Promise<boolean> {
   if (carry) health.restore(carry.health ?? { failingSince: carry.throttledSince });
   if (context.deadline !== undefined) backlog.hasRowsElsewhere = plan.rows > opened.chunk.rowCount;
 
+  await job.router?.answer(pointer, opened.batch, known);
   await job.turn;
   const answers = await answerRows(worker, {
     ...opened.batch,

@@ -68,8 +68,12 @@ export async function workChunks(
       health.answeredBefore = plan.before.ok > 0;
       const changed = changedJobCause(context.job, task.sent, plan);
       if (changed) worker.stop.pause(changed);
+      const router =
+        context.job.distill && !changed
+          ? await (await import('../distill/router.ts')).Router.open(context, worker, request, plan)
+          : undefined;
       await overlapChunks(worker, pointers, async (pointer, turn) => {
-        if (await workChunk({ context, worker, request, plan, pointer, onResult, ...turn })) unfinished--;
+        if (await workChunk({ context, worker, request, plan, pointer, router, onResult, ...turn })) unfinished--;
       });
       return worker;
     }),
