@@ -14,6 +14,7 @@ import {
   loneUpload,
   smallPrefix,
 } from './files.ts';
+import { banking77, banking77Seeds } from './distill/distill.ts';
 import type { Figure } from './harness.ts';
 import { histories } from './histories.ts';
 import { splitting, sql } from './input.ts';
@@ -40,6 +41,7 @@ const TABLES: Record<string, { page: string; lanes: Record<string, Benchmark>[] 
     page: 'scale.md',
     lanes: [{ localFiles, smallPrefix, largePrefix, loneUpload, hourOfUploads, dayOfUploads, burstOfUploads, cascade }],
   },
+  distill: { page: 'distill.md', lanes: [{ banking77, banking77Seeds }] },
   chaos: { page: 'reliability.md', lanes: [{ chaos }] },
   histories: {
     page: 'reliability.md',

@@ -3,7 +3,7 @@ import { type Choice, valueAt } from './question.ts';
 import { randomFrom, shuffled } from './random.ts';
 
 const EPOCHS = 12;
-const FIRST_STEP = 6;
+export const ROWS_BETWEEN_BREATHS = 500;
 /** A class whose probability is this close to right is not worth an update, which saves most of them. */
 const NEGLIGIBLE = 0.002;
 
@@ -133,12 +133,14 @@ async function fit(
   breathe: () => Promise<void>,
 ): Promise<void> {
   const random = randomFrom('fit');
+  // The more values there are, the further the right one's score has to rise above the others.
+  const firstStep = 1 + Math.log2(new Set(labels).size);
   for (let epoch = 0; epoch < EPOCHS; epoch++) {
     for (const [done, example] of shuffled([...labels.keys()], random).entries()) {
-      const step = FIRST_STEP * (1 - (epoch + done / labels.length) / EPOCHS);
+      const step = firstStep * (1 - (epoch + done / labels.length) / EPOCHS);
       descend(weights, features[example] as Float32Array, labels[example] as number, step);
+      if (done % ROWS_BETWEEN_BREATHS === 0) await breathe();
     }
-    await breathe();
   }
 }
 

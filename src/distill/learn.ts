@@ -1,12 +1,13 @@
 import { canonicalJson } from '../hash.ts';
-import { Classifier, type Example, type Prediction } from './classifier.ts';
+import { Classifier, type Example, type Prediction, ROWS_BETWEEN_BREATHS } from './classifier.ts';
 import type { Choice } from './question.ts';
 import { trainingRows } from './sizes.ts';
 import type { Keyed, Teacher } from './teacher.ts';
 
 /** After the uniform round. Each one trains anew, and asks about the rows that the result is least sure of. */
 const ROUNDS = 5;
-const ROWS_BETWEEN_BREATHS = 2000;
+/** Of the rows that a yes-or-no question trains on. */
+const UNIFORM_SHARE = 0.3;
 
 export interface Learned {
   classifier: Classifier;
@@ -25,33 +26,34 @@ export async function learn<Row extends Keyed>(
 ): Promise<Learned | undefined> {
   const distinct = [...new Map(pool.map((row) => [row.key, row])).values()];
   const vectors = await teacher.embed(distinct);
-  let open = distinct.flatMap((row, index) => (vectors[index] ? { row, vector: vectors[index] } : []));
+  const open = new Map(distinct.flatMap((row, at) => (vectors[at] ? [[row.key, { row, vector: vectors[at] }]] : [])));
   const examples: Example[] = [];
   const taught = new Set<string>();
-  const predictions = new Map<string, Prediction>();
-  const confidenceOf = ({ key }: Row): number => (predictions.get(key) as Prediction).confidence;
+  const { rounds } = teacher;
+  rounds[0] ??= [...open.keys()].slice(0, Math.ceil(trainingRows(rows, 2) * UNIFORM_SHARE));
 
-  let count = Math.ceil(trainingRows(rows, 2) / 2);
   for (let round = 0; ; round++) {
-    const chosen = open.slice(0, count);
-    open = open.slice(count);
+    const chosen = (rounds[round] as string[]).flatMap((key) => open.get(key) ?? []);
     const answers = await teacher.ask(chosen.map(({ row }) => row));
     for (const [index, { row, vector }] of chosen.entries()) {
       taught.add(row.key);
-      predictions.delete(row.key);
+      open.delete(row.key);
       if (answers[index] !== undefined) examples.push({ vector, answer: answers[index] });
     }
     if (examples.length === 0) return undefined;
+    if (rounds[round + 1]) continue;
 
     const classifier = await Classifier.train(examples, choices, teacher.breathe);
-    for (const [index, { row, vector }] of open.entries()) {
-      predictions.set(row.key, classifier.predict(vector));
-      if (index % ROWS_BETWEEN_BREATHS === 0) await teacher.breathe();
+    const predictions = new Map<string, Prediction>();
+    for (const [key, { vector }] of open) {
+      predictions.set(key, classifier.predict(vector));
+      if (predictions.size % ROWS_BETWEEN_BREATHS === 0) await teacher.breathe();
     }
-    if (round === ROUNDS || open.length === 0) return { classifier, taught, predictions };
+    if (round === ROUNDS || open.size === 0) return { classifier, taught, predictions };
 
     const classes = new Set(examples.map(({ answer }) => canonicalJson(answer))).size;
-    count = Math.ceil((trainingRows(rows, classes) - taught.size) / (ROUNDS - round));
-    open.sort((a, b) => confidenceOf(a.row) - confidenceOf(b.row));
+    const count = Math.ceil((trainingRows(rows, classes) - taught.size) / (ROUNDS - round));
+    const byDoubt = [...predictions].sort(([, a], [, b]) => a.confidence - b.confidence);
+    rounds.push(byDoubt.slice(0, count).map(([key]) => key));
   }
 }

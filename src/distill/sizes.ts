@@ -10,7 +10,7 @@ export const MAX_RECALL_ROWS = 30_000;
 const MAX_TRAINING_ROWS = 4000;
 
 export function trainingRows(rows: number, classes: number): number {
-  return Math.ceil(Math.min(MAX_TRAINING_ROWS, Math.sqrt(rows) * (6 + 1.5 * Math.log2(Math.max(2, classes)))));
+  return Math.ceil(Math.min(MAX_TRAINING_ROWS, Math.sqrt(rows) * (8 + 1.5 * Math.log2(Math.max(2, classes)))));
 }
 
 /** The rows on which a threshold is certified. The size is reckoned in the disagreements that the target allows. */

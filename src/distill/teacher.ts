@@ -8,6 +8,8 @@ export interface Teacher<Row extends Keyed> {
   /** The large model's answers. */
   ask(rows: Row[]): Promise<unknown[]>;
   embed(rows: Row[]): Promise<(Float32Array | undefined)[]>;
+  /** The keys chosen for each round of training so far. They outlast a stop, so that no round is trained twice. */
+  readonly rounds: string[][];
   /** Lets timers run during long arithmetic. */
   breathe(): Promise<void>;
 }

@@ -8,12 +8,11 @@ import { randomFrom } from '../../src/distill/random.ts';
 import { answerOf, distillBench, SCHEMA, shareOf, TOPICS, textsOf } from './world.ts';
 
 const ROWS = 1200;
-/** A run's samples are random, and one in twenty may miss the target of 90%. None misses it by this much. */
-const LEAST_AGREEMENT = 0.8;
+const LEAST_AGREEMENT = 0.9;
 const sorted = (texts) => texts.toSorted();
 const classified = (rows) => rows.filter((row) => row.isClassified);
 
-describe('a distilled run', { tags: ['slow'], timeout: 120_000 }, () => {
+describe('a distilled run', { tags: ['slow'] }, () => {
   test('answers most rows of a sorted input itself, and without distill exactly those are bought', async () => {
     const bench = await distillBench(ROWS);
     const { seen } = bench;
@@ -46,12 +45,13 @@ describe('a distilled run', { tags: ['slow'], timeout: 120_000 }, () => {
   });
 
   test('in batch mode puts only the unsure rows in a batch, and embeds no row twice', async () => {
-    const bench = await distillBench(ROWS);
-    const summary = await bench.run({ mode: 'batch', distill: { agreement: 0.96 } });
+    const bench = await distillBench(ROWS, (text) => answerOf(text, { noise: 0.4 }));
+    const summary = await bench.run({ mode: 'batch' });
     const rows = await bench.rows();
     expect(summary).toMatchObject({ status: 'finished', ok: ROWS });
-    expect(classified(rows).length).toBeGreaterThan(ROWS / 4);
+    expect(classified(rows).length).toBeGreaterThan(ROWS / 10);
     expect(sorted(bench.seen.asked)).toEqual(sorted(rows.filter((row) => !row.isClassified).map((row) => row.message)));
+    expect(bench.seen.batched.length).toBeGreaterThan(0);
     expect(bench.seen.embedded).toHaveLength(ROWS);
   });
 
@@ -85,22 +85,23 @@ describe('a distilled run', { tags: ['slow'], timeout: 120_000 }, () => {
     };
     const first = classified(await bench.rows())[0].model;
     const alike = await runOn('b');
-    // An audit now and then fails by chance.
-    expect(alike.model === first).toBe(alike.audit === 'passed');
+    expect(alike).toEqual({ audit: 'passed', model: first });
     const moved = await runOn('c');
     expect(moved.audit).toBe('failed');
     expect(moved.model).not.toBe(alike.model);
   });
 
   test('warns of a rare class that it misses', async () => {
-    const bench = await distillBench(ROWS, (text) => ({ ...answerOf(text, { piiShare: 0.06 }), topic: 'card' }));
+    const bench = await distillBench(ROWS, (text) => ({ ...answerOf(text, { piiShare: 0.1 }), topic: 'card' }));
     const { distill, notes } = await bench.run({ distill: { agreement: 0.7 } });
-    const { rows, recall } = distill.classes.find(({ field, value }) => field === 'has_pii' && value === true);
-    expect(notes.join()).toContain('Recall is unknown for topic = "loan", topic = "fraud"');
-    expect(notes.join().includes('Recall is poor for has_pii = true')).toBe(rows > 0 && (recall === 0 || (recall < 0.8 && rows * (1 - recall) > 1.5)));
+    expect(distill.classes.find(({ value }) => value === true).recall).toBeLessThan(0.8);
+    expect(notes).toEqual([
+      expect.stringContaining('Recall is poor for has_pii = true'),
+      expect.stringContaining('Recall is unknown for topic = "loan", topic = "fraud"'),
+    ]);
   });
 
-  test('asks the large model for everything when the answers do not follow from the text', async () => {
+  test('asks the large model for everything when a class is too rare to certify', async () => {
     const bench = await distillBench(ROWS, (text) => ({ topic: 'card', has_pii: randomFrom(text)() < 0.02 }));
     const summary = await bench.run({ distill: { recall: { of: 'has_pii', atLeast: 0.98 } } });
     expect(summary.distill).toMatchObject({ classifier_rows: 0, model_rows: ROWS, recall: { certified: null } });
@@ -135,7 +136,7 @@ test.each([
   [{ distill: { recall: { of: 'pii', atLeast: 0.9 } } }, 'the answer has no "pii". Use topic, has_pii.'],
   [{ distill: { embedder: 'anthropic/claude' } }, 'distill.embedder: rowcall gets no embeddings from anthropic'],
   [{ budget: 1, distill: { embedder: 'openai/unheard-of' } }, 'Add price: { input } to distill'],
-])('%j is refused before any call', async (keys, message) => {
+])('a job that cannot be distilled is refused before any call (%#)', async (keys, message) => {
   const bench = await distillBench(3);
   await expect(bench.run(keys)).rejects.toThrow(message);
   expect([...bench.seen.asked, ...bench.seen.embedded]).toEqual([]);

@@ -22,10 +22,10 @@ export function textsOf(rows, name = 'a') {
 export const vectorOf = (text) => text.split(' ').slice(-3).map(Number);
 
 /** The topic follows from the embedding, but for some noise near its borders. Personal data does not follow at all. */
-export function answerOf(text, { shift = 0, piiShare = 0 } = {}) {
+export function answerOf(text, { shift = 0, piiShare = 0, noise = 0.16 } = {}) {
   const [x, y] = vectorOf(text);
   const random = randomFrom(text.split(' ').slice(-4).join(' '));
-  const turn = Math.atan2(y, x) / (2 * Math.PI) + 1 + (random() - 0.5) * 0.16;
+  const turn = Math.atan2(y, x) / (2 * Math.PI) + 1 + (random() - 0.5) * noise;
   return { topic: TOPICS[(Math.floor(turn * 3) + shift) % 3], has_pii: random() < piiShare };
 }
 
@@ -48,6 +48,9 @@ export async function distillBench(rows, answer = answerOf) {
   };
   const bench = await workbench(0, { script, batchMs: 0 });
   const write = (name, texts) => bench.write(name, `message\n${texts.join('\n')}\n`);
+  // An output's id seeds its samples, so a fixed one makes a test come out the same every time.
+  const manifest = { format: 1, id: 'fixed', generation: 'first', tableFormat: 'parquet', columns: [], results: [] };
+  bench.write('out/_rowcall/manifest.json', JSON.stringify({ ...manifest, keyFormat: 2 }));
   const texts = textsOf(rows);
   write('rows.csv', texts);
   const plain = { prompt: 'Sort: {{message}}', schema: SCHEMA, maxTokens: 30, limits: { concurrency: 32 } };

@@ -24,6 +24,7 @@ export class LiveTeacher implements Teacher<DrawnRow> {
     private readonly context: Context,
     private readonly worker: Worker,
     private readonly vectors: Map<string, Float32Array>,
+    readonly rounds: string[][],
   ) {
     this.embedder = new Embedder(context, worker);
   }
@@ -46,7 +47,10 @@ export class LiveTeacher implements Teacher<DrawnRow> {
     return rows.map(({ key }) => this.vectors.get(key));
   }
 
-  readonly breathe = (): Promise<void> => sleep(this.context.clock, 0);
+  readonly breathe = async (): Promise<void> => {
+    await sleep(this.context.clock, 0);
+    if (this.worker.stop.reason) throw new Stopped();
+  };
 
   /** What this run has paid for the answers that were asked for. */
   get spend(): Tally {

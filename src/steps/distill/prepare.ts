@@ -35,6 +35,7 @@ interface Sampled {
   of: string;
   draw: Draw;
   vectors: Map<string, Float32Array>;
+  rounds: string[][];
 }
 
 type Outcome = Omit<RunDecision, 'format' | 'versions'>;
@@ -73,8 +74,8 @@ export async function prepare(distilling: Distilling): Promise<boolean> {
 async function sampleAndDecide(distilling: Distilling, latest?: LatestClassifier): Promise<Outcome | undefined> {
   const { context, worker, request, plan, pointers } = distilling;
   const sampled = await readSampled(distilling);
-  const { draw, vectors } = sampled;
-  const teacher = new LiveTeacher(context, worker, vectors);
+  const { draw, vectors, rounds } = sampled;
+  const teacher = new LiveTeacher(context, worker, vectors, rounds);
   try {
     await finishDraw(distilling, draw);
     const sample = { rows: rowsWithRequests(draw), pool: draw.pool.rows, check: draw.check.rows };
@@ -100,7 +101,7 @@ async function readSampled({ context, request, pointers }: Distilling): Promise<
   } catch {
     // A newer Node wrote it. Drawing again gives the same rows.
   }
-  return { of, draw: newDraw(questionOf(context.job)), vectors: new Map() };
+  return { of, draw: newDraw(questionOf(context.job)), vectors: new Map(), rounds: [] };
 }
 
 async function finishDraw({ context, worker, request, plan, pointers }: Distilling, draw: Draw): Promise<void> {
