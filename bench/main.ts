@@ -4,6 +4,7 @@ import { resolve } from 'node:path';
 import { Command } from 'commander';
 import { awsCost } from './aws-cost.ts';
 import { chaos } from './chaos.ts';
+import { banking77, banking77Seeds } from './distill/distill.ts';
 import {
   burstOfUploads,
   cascade,
@@ -14,7 +15,6 @@ import {
   loneUpload,
   smallPrefix,
 } from './files.ts';
-import { banking77, banking77Seeds } from './distill/distill.ts';
 import type { Figure } from './harness.ts';
 import { histories } from './histories.ts';
 import { splitting, sql } from './input.ts';

@@ -81,7 +81,10 @@ export class Rowcall extends Construct {
     for (const step of [functions.split, functions.batch, functions.work]) functions.grantAttachments(step, jobs);
     grantBedrockModels(functions.work, jobs);
     // The batch step buys the samples.
-    grantBedrockModels(functions.batch, jobs.filter((job) => job.distill));
+    grantBedrockModels(
+      functions.batch,
+      jobs.filter((job) => job.distill),
+    );
     grantBedrockBatches(functions.batch, jobs, batchRole);
 
     this.stateMachine = createStateMachine(this, functions, bucket);

@@ -21,7 +21,12 @@ const SEEDS = 200;
 /** The data set's labels stand in for the large model. */
 const QUESTIONS = [
   { name: 'Which of 77 intents?', answerOf: (intent: string) => intent, mostAsked: 0.3, classifiers: 4 },
-  { name: 'Is it about a card?', answerOf: (intent: string) => intent.includes('card'), mostAsked: 0.2, classifiers: 25 },
+  {
+    name: 'Is it about a card?',
+    answerOf: (intent: string) => intent.includes('card'),
+    mostAsked: 0.2,
+    classifiers: 25,
+  },
 ];
 type Asked = (typeof QUESTIONS)[number];
 
@@ -44,7 +49,8 @@ export async function* banking77Seeds(): AsyncGenerator<Figure> {
   const queries = (await readBanking77()).map((query) => ({ ...query, key: query.text }));
   for (const question of QUESTIONS) {
     const outcomes: Outcome[] = [];
-    for (let seed = 0; seed < question.classifiers; seed++) outcomes.push(...(await certifyMany(queries, question, seed)));
+    for (let seed = 0; seed < question.classifiers; seed++)
+      outcomes.push(...(await certifyMany(queries, question, seed)));
     const held = outcomes.filter(({ agreed }) => agreed >= AGREEMENT).length;
     const asked = outcomes.map((outcome) => outcome.asked);
     const within = asked.filter((share) => share <= question.mostAsked).length;

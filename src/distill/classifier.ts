@@ -70,7 +70,9 @@ export class Classifier {
   }
 
   static from(stored: StoredClassifier): Classifier {
-    return new Classifier(convert(stored, (text) => new Float32Array(new Uint8Array(Buffer.from(text, 'base64')).buffer)));
+    return new Classifier(
+      convert(stored, (text) => new Float32Array(new Uint8Array(Buffer.from(text, 'base64')).buffer)),
+    );
   }
 
   get answers(): unknown[] {

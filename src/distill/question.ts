@@ -32,7 +32,9 @@ export function questionOf({ schema = {}, column, distill }: Job): Question {
 
 /** Null where the answer leaves the choice out. */
 export function valueAt(answer: unknown, path: string[]): unknown {
-  return path.reduce((value, name) => (Object.hasOwn(Object(value), name) ? Object(value)[name] : null), answer) ?? null;
+  return (
+    path.reduce((value, name) => (Object.hasOwn(Object(value), name) ? Object(value)[name] : null), answer) ?? null
+  );
 }
 
 function choicesIn(branches: Branch[], path: string[], column: string): Choice[] {

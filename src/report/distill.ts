@@ -10,7 +10,8 @@ export function distillSection(distill: Distillation): Html {
     html`<div><h3>${name}</h3><strong>${value}</strong><p class="quiet">${detail}</p></div>`;
   const bound = (name: string, certified: number | null): Html | false =>
     certified !== null && tile(name, `≥ ${formatShare(certified)}`, `with ${formatShare(confidence)} confidence`);
-  const embedding = embedding_cost_usd === null ? 'before embedding' : `after ${formatDollars(embedding_cost_usd)} of embedding`;
+  const embedding =
+    embedding_cost_usd === null ? 'before embedding' : `after ${formatDollars(embedding_cost_usd)} of embedding`;
   const sampled = distill.classes.filter(({ rows }) => rows > 0);
   const subtitle = `Of the ${formatCount(distill.sampled)} sampled rows that the large model put in a class, the share that would come out in it`;
   return section(

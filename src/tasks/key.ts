@@ -17,7 +17,10 @@ export function keyMaker(sent: Sent): KeyMaker {
 }
 
 /** Names the job in `prompt_version`. It changes when some row would get another key, result column or fate. */
-export function promptVersionOf({ dedupe, id, where, column, input, rules, keepReply, distill }: Job, sent: Sent): string {
+export function promptVersionOf(
+  { dedupe, id, where, column, input, rules, keepReply, distill }: Job,
+  sent: Sent,
+): string {
   // Left out where they change nothing, so that such a job keeps the version that 0.1.0 gave it.
   const ofReplies = { rules: rules?.length ? rules : undefined, keepReply: keepReply || undefined };
   const ofClassifier = distill && { ...distill, apiKeyEnv: undefined, price: undefined };

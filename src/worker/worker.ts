@@ -83,7 +83,9 @@ export async function withWorker<T>(
     sleep(clock, PRICES_AFTER_MS, closing.signal).then(async () => {
       if (!closing.signal.aborted) await endpoint.pricing().catch(stop.fail);
     }),
-    repeat(TICK_MS, () => Promise.all([limiter.refresh(), ...others.map((other) => other.limiter.refresh()), options.onTick?.(worker)])),
+    repeat(TICK_MS, () =>
+      Promise.all([limiter.refresh(), ...others.map((other) => other.limiter.refresh()), options.onTick?.(worker)]),
+    ),
     repeat(RENEW_MS, () => renewLease(context, owner, stop)),
     repeat(budget.heartbeatMs, () => budget.heartbeat()),
   ];

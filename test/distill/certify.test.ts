@@ -9,7 +9,13 @@ import { resolveJob } from '../../src/job/resolve.ts';
 import { answerOf, SCHEMA, textsOf, vectorOf } from './world.ts';
 
 const jobWith = (distill, keys = {}) =>
-  resolveJob({ model: 'openai/m', prompt: '{{a}}', schema: SCHEMA, distill: { embedder: 'openai/e', ...distill }, ...keys });
+  resolveJob({
+    model: 'openai/m',
+    prompt: '{{a}}',
+    schema: SCHEMA,
+    distill: { embedder: 'openai/e', ...distill },
+    ...keys,
+  });
 
 test('the binomial test gives the textbook figures', () => {
   expect([58, 59, 300, 1000].map((rows) => allowedErrors(rows, 0.95, 0.05))).toEqual([-1, 0, 8, 38]);
@@ -55,9 +61,20 @@ test('recall tightens a threshold that agreement alone would leave open', () => 
 
 test('a condition reads nested fields, and an answer without fields by its column', () => {
   const holds = (of, schema) => questionOf(jobWith({ recall: { of, atLeast: 0.9 } }, { schema })).recall.holds;
-  const nested = { type: 'object', properties: { risk: { type: 'object', properties: { level: { enum: [1, 2, 3] } } } } };
-  expect([{ risk: { level: 3 } }, { risk: { level: 1 } }, {}].map(holds('risk.level >= 2', nested))).toEqual([true, false, false]);
-  expect(['spam', 'ham', null].map(holds('response == "spam"', { enum: ['spam', 'ham', null] }))).toEqual([true, false, false]);
+  const nested = {
+    type: 'object',
+    properties: { risk: { type: 'object', properties: { level: { enum: [1, 2, 3] } } } },
+  };
+  expect([{ risk: { level: 3 } }, { risk: { level: 1 } }, {}].map(holds('risk.level >= 2', nested))).toEqual([
+    true,
+    false,
+    false,
+  ]);
+  expect(['spam', 'ham', null].map(holds('response == "spam"', { enum: ['spam', 'ham', null] }))).toEqual([
+    true,
+    false,
+    false,
+  ]);
 });
 
 test('a stored classifier predicts exactly as the trained one, and nothing from a vector of another length', async () => {

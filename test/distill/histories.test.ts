@@ -71,22 +71,29 @@ async function expectHonestRows(bench, texts) {
 
 const hardRows = () => distillBench(ROWS, (text) => answerOf(text, { noise: 0.35 }));
 
-test.each(['sync', 'batch'])('a fleet in %s mode ends although time keeps running out', { tags: ['slow'] }, async (mode) => {
-  const bench = await hardRows();
-  const summary = await runAsFleet(bench, { mode }, [bench.input], 'run', 120);
-  expect(summary).toMatchObject({ status: 'finished', ok: ROWS, distill: { model_rows: bench.seen.asked.length } });
-  expect(bench.seen.embedded).toHaveLength(ROWS);
-  await expectHonestRows(bench, bench.texts);
-});
+test.each(['sync', 'batch'])(
+  'a fleet in %s mode ends although time keeps running out',
+  { tags: ['slow'] },
+  async (mode) => {
+    const bench = await hardRows();
+    const summary = await runAsFleet(bench, { mode }, [bench.input], 'run', 120);
+    expect(summary).toMatchObject({ status: 'finished', ok: ROWS, distill: { model_rows: bench.seen.asked.length } });
+    expect(bench.seen.embedded).toHaveLength(ROWS);
+    await expectHonestRows(bench, bench.texts);
+  },
+);
 
-test('a run that is stopped again and again keeps its classifier, and audits a file added meanwhile', { tags: ['slow'] }, async () => {
+test('a run that is stopped again and again keeps its classifier, and audits a file added meanwhile', {
+  tags: ['slow'],
+}, async () => {
   const bench = await hardRows();
   const random = randomFrom('stops');
   const decided = new Set();
   let summary;
   do {
     summary = await interruptedAfter(bench, 40 + Math.floor(100 * random()), {}, bench.input);
-    if (summary.distill) decided.add(readFileSync(join(bench.out, '_rowcall/runs', summary.run, 'distill.json'), 'utf8'));
+    if (summary.distill)
+      decided.add(readFileSync(join(bench.out, '_rowcall/runs', summary.run, 'distill.json'), 'utf8'));
   } while (!summary.distill);
   expect(summary.status).toBe('interrupted');
   summary = await interruptedAfter(bench, 1, {}, bench.input);

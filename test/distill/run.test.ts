@@ -2,9 +2,9 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { describeEstimate } from '../../src/cli/terminal/estimate-text.ts';
+import { randomFrom } from '../../src/distill/random.ts';
 import { estimate } from '../../src/index.ts';
 import { resolveJob } from '../../src/job/resolve.ts';
-import { randomFrom } from '../../src/distill/random.ts';
 import { answerOf, distillBench, SCHEMA, shareOf, TOPICS, textsOf } from './world.ts';
 
 const ROWS = 1200;

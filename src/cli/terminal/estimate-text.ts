@@ -100,7 +100,10 @@ function distillLines({ distill }: Estimate): Line[] {
   const more = recall_rows ? `, and more until ${formatCount(recall_rows)} have the class of recall` : '';
   return [
     ['Distill', 'the costs above are for every row; samples will show how many a classifier can answer'],
-    ['  Samples', `about ${counted(sample_requests, 'row')}${samples ? ` for ${span(samples, formatDollars)}` : ''}${more}`],
+    [
+      '  Samples',
+      `about ${counted(sample_requests, 'row')}${samples ? ` for ${span(samples, formatDollars)}` : ''}${more}`,
+    ],
     [
       '  Embedding',
       embedding

@@ -67,7 +67,8 @@ async function advance(step: Step): Promise<PollResult> {
   }
   const stopped =
     context.job.distill && (await (await import('../distill/distill.ts')).distill(context, step.task, request, plan));
-  if (stopped) return stopped.status === 'paused' ? { pause: stopped.cause } : stopped.status === 'wait' ? 'wait' : 'more';
+  if (stopped)
+    return stopped.status === 'paused' ? { pause: stopped.cause } : stopped.status === 'wait' ? 'wait' : 'more';
   const result = context.job.mode === 'batch' ? await pollOwnBatches(step) : 'done';
   const left = await settleEarlierBatches(step, 'collect');
   return result === 'done' && left > 0 ? 'wait' : result;

@@ -34,7 +34,11 @@ export async function* rowBlocks(
     if (!opened) continue;
     const { rows, reader, source, known, retryFailures = false } = opened.batch;
     const classified = context.job.distill
-      ? await (await import('../distill/router.ts')).classifiedRows(context.objects, request, pointers[chunk] as ChunkPointer)
+      ? await (await import('../distill/router.ts')).classifiedRows(
+          context.objects,
+          request,
+          pointers[chunk] as ChunkPointer,
+        )
       : [];
     const read = readAhead(reader, rows, opened.batch.firstRow, known);
     for (let index = chunk === firstChunk ? firstRow : 0; index < rows.length; ) {

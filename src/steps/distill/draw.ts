@@ -1,6 +1,6 @@
+import type { Question } from '../../distill/question.ts';
 import { randomFrom } from '../../distill/random.ts';
 import { checkRows, MAX_POOL_ROWS, MAX_RECALL_ROWS } from '../../distill/sizes.ts';
-import type { Question } from '../../distill/question.ts';
 import type { Task } from '../../tasks/task.ts';
 import { payerOf, type RowBatch } from '../../worker/answer-rows.ts';
 import { type OpenRow, openRows } from './inserted.ts';

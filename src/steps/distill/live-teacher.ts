@@ -42,7 +42,8 @@ export class LiveTeacher implements Teacher<DrawnRow> {
   async embed(rows: DrawnRow[]): Promise<(Float32Array | undefined)[]> {
     const missing = rows.filter(({ key }) => !this.vectors.has(key));
     const vectors = await this.embedder.embed(missing.map(({ values }) => insertedText(values)));
-    for (const [index, vector] of vectors.entries()) if (vector) this.vectors.set((missing[index] as DrawnRow).key, vector);
+    for (const [index, vector] of vectors.entries())
+      if (vector) this.vectors.set((missing[index] as DrawnRow).key, vector);
     if (this.worker.stop.reason) throw new Stopped();
     return rows.map(({ key }) => this.vectors.get(key));
   }

@@ -65,7 +65,11 @@ export async function prepare(distilling: Distilling): Promise<boolean> {
   if (certified && audit !== 'passed') {
     const { classifier, certificate } = certified;
     if (JSON.stringify(classifier) !== JSON.stringify(latest?.classifier))
-      await writeDocument<LatestClassifier>(objects, classifierFile(request, plan), { format: 1, classifier, certificate });
+      await writeDocument<LatestClassifier>(objects, classifierFile(request, plan), {
+        format: 1,
+        classifier,
+        certificate,
+      });
   }
   await objects.remove([sampleFile(request, pointers[0] as ChunkPointer)]);
   return true;

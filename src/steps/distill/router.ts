@@ -26,7 +26,11 @@ export function routeOf({ answer, confidence }: Prediction, { threshold }: Certi
 }
 
 /** The positions of a chunk that the classifier answers, and that a batch therefore leaves out. */
-export async function classifiedRows(objects: ObjectStore, request: RunRequest, part: ChunkPointer): Promise<boolean[]> {
+export async function classifiedRows(
+  objects: ObjectStore,
+  request: RunRequest,
+  part: ChunkPointer,
+): Promise<boolean[]> {
   const stored = await readDocument<ChunkRoutes>(objects, routesFile(request, part));
   return stored?.routes.map((route) => route !== TO_MODEL) ?? [];
 }

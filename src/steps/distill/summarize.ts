@@ -58,12 +58,16 @@ export async function addDistillation(
 
 function recallNotes(classes: ClassRecall[]): string[] {
   const listed = (some: ClassRecall[], detail: (one: ClassRecall) => string): string => {
-    const names = some.slice(0, MAX_CLASSES_NAMED).map((one) => `${one.field} = ${JSON.stringify(one.value)}${detail(one)}`);
+    const names = some
+      .slice(0, MAX_CLASSES_NAMED)
+      .map((one) => `${one.field} = ${JSON.stringify(one.value)}${detail(one)}`);
     return names.join(', ') + (some.length > names.length ? ` and ${some.length - names.length} more` : '');
   };
   // One miss among a handful of rows is no evidence.
   const poor = classes
-    .filter(({ rows, recall }) => recall !== null && recall < POOR_RECALL && (recall === 0 || rows * (1 - recall) > 1.5))
+    .filter(
+      ({ rows, recall }) => recall !== null && recall < POOR_RECALL && (recall === 0 || rows * (1 - recall) > 1.5),
+    )
     .sort((a, b) => (a.recall ?? 0) - (b.recall ?? 0));
   const unseen = classes.filter(({ rows }) => rows === 0);
   const remedy = 'If those rows matter, certify them with distill.recall.';

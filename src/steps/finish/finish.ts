@@ -83,7 +83,8 @@ export async function finishInTime(
     rates: knownRates(configuredRates(job.limits), pace ?? { format: 1 }, clock.now()),
     notes: [...(note.notes ?? []), ...setAsideNotes(planned?.setAside ?? []), ...totals.notes.slice(0, MAX_NOTES)],
   };
-  if (plan && job.distill) await (await import('../distill/summarize.ts')).addDistillation(context, request, plan, summary);
+  if (plan && job.distill)
+    await (await import('../distill/summarize.ts')).addDistillation(context, request, plan, summary);
   const file = runFile(request.out, summary.run, 'summary.json');
   // A twin, or an earlier call, has removed the receipts. Its summary has the review that could no longer be made.
   const earlier = totals.lacksReceipts && (await readDocument<Summary>(objects, file));
