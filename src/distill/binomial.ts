@@ -13,9 +13,13 @@ export function binomialCdf(errors: number, rows: number, rate: number): number 
 
 /** The most errors in `rows` rows that still show a share of `target` to be right. -1 if even none would not. */
 export function allowedErrors(rows: number, target: number, risk: number): number {
-  let errors = -1;
-  while (binomialCdf(errors + 1, rows, 1 - target) <= risk) errors++;
-  return errors;
+  let [allowed, tooMany] = [-1, rows];
+  while (tooMany - allowed > 1) {
+    const middle = Math.floor((allowed + tooMany) / 2);
+    if (binomialCdf(middle, rows, 1 - target) <= risk) allowed = middle;
+    else tooMany = middle;
+  }
+  return allowed;
 }
 
 /** The fewest rows that can show a share of `target` to be right. */
