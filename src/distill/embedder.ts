@@ -16,7 +16,6 @@ export const MAX_EMBEDDED_CHARACTERS = 8000;
 /** A vector is a hundred times the size of the answer that it stands in for, so none is recorded. */
 const NO_LEDGER: Ledger = {
   claim: async (keys) => keys.map(() => ({ state: 'claimed' })),
-  reclaim: async () => ({ state: 'claimed' }),
   lookUp: async (keys) => keys.map(() => undefined),
   record: async () => undefined,
   release: async () => undefined,

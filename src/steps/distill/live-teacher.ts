@@ -83,7 +83,6 @@ export function pastBatches(ledger: Ledger, run: string): Ledger {
       (await ledger.claim(...args)).map((claim) =>
         claim.state === 'held' && batchOwning(claim.owner) ? { state: 'recorded', entry } : claim,
       ),
-    reclaim: (...args) => ledger.reclaim(...args),
     record: (...args) => ledger.record(...args),
     release: (...args) => ledger.release(...args),
     lookUp: (...args) => ledger.lookUp(...args),
