@@ -1,6 +1,5 @@
 import { Token } from 'aws-cdk-lib';
 import { bedrockModelOf, type DeployedJob, sqlName, type Warehouse } from '../functions/shared/settings.ts';
-import { bedrockModelOf, type DeployedJob, sqlName } from '../functions/shared/settings.ts';
 import { questionOf } from '../src/distill/question.ts';
 import { InvalidInputError } from '../src/errors.ts';
 import { isStandardSchema, type Job } from '../src/job/job.ts';
