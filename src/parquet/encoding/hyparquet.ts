@@ -38,26 +38,36 @@ export interface Page {
   nextValue(): unknown;
 }
 
+/** For a page's levels and header. Making a writer for each takes longer than encoding a small page. */
+const scratch = new ByteWriter();
+
+function encodeWith(write: (writer: ByteWriter) => void): Uint8Array {
+  [scratch.offset, scratch.index] = [0, 0];
+  write(scratch);
+  return Buffer.from(scratch.getBytes());
+}
+
 export function encodeLevels(levels: Uint8Array, highest: number): Uint8Array {
-  const writer = new ByteWriter();
-  writer.appendUint32(0);
-  const length = writeRleBitPackedHybrid(writer, levels, 32 - Math.clz32(highest));
-  writer.view.setUint32(0, length, true);
-  return writer.getBytes();
+  return encodeWith((writer) => {
+    writer.appendUint32(0);
+    const length = writeRleBitPackedHybrid(writer, levels, 32 - Math.clz32(highest));
+    writer.view.setUint32(0, length, true);
+  });
 }
 
 /** A version 1 data page of plain values, compressed with Snappy. */
 export function encodePage(body: Uint8Array, count: number): { header: Uint8Array; compressed: Uint8Array } {
   const [DATA_PAGE, PLAIN, RLE] = [0, 0, 3];
   const compressed = snappyCompress(body);
-  const writer = new ByteWriter(64);
-  serializeTCompactProtocol(writer, {
-    field_1: DATA_PAGE,
-    field_2: body.length,
-    field_3: compressed.length,
-    field_5: { field_1: count, field_2: PLAIN, field_3: RLE, field_4: RLE },
-  });
-  return { header: writer.getBytes(), compressed };
+  const header = encodeWith((writer) =>
+    serializeTCompactProtocol(writer, {
+      field_1: DATA_PAGE,
+      field_2: body.length,
+      field_3: compressed.length,
+      field_5: { field_1: count, field_2: PLAIN, field_3: RLE, field_4: RLE },
+    }),
+  );
+  return { header, compressed };
 }
 
 /**

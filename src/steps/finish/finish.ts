@@ -88,7 +88,7 @@ export async function finishInTime(
   const file = runFile(request.out, summary.run, 'summary.json');
   // A twin, or an earlier call, has removed the receipts. Its summary has the review that could no longer be made.
   const earlier = totals.lacksReceipts && (await readDocument<Summary>(objects, file));
-  if (earlier && earlier.status === summary.status && earlier.rows === rows)
+  if (earlier && earlier.status === summary.status && earlier.rows === rows && earlier.pending <= pending)
     return { summary: earlier, planned, totals };
   if (plan && stats.length > 0) {
     const merged = mergeStats(stats);

@@ -2,6 +2,7 @@ import envPaths from 'env-paths';
 import { systemClock } from '../../clock.ts';
 import type { Job } from '../../job/job.ts';
 import { RoutedStore } from '../../stores/local/routed.ts';
+import { SmallWorkFiles } from '../../stores/local/small-work-files.ts';
 import { Sqlite } from '../../stores/local/sqlite.ts';
 import { SqliteLedger } from '../../stores/local/sqlite-ledger.ts';
 import { SqliteQuotaStore } from '../../stores/local/sqlite-quota-store.ts';
@@ -27,17 +28,17 @@ function defaultStateFolder(): string {
   return envPaths('rowcall', { suffix: '' }).cache;
 }
 
-/** Runs `action` on this machine's stores. */
+/** Runs `action` on this machine's stores. `versionsFolder` is where a run keeps its sources' work files. */
 export async function withLocalContext<T>(
   job: Job,
-  options: LocalOptions,
+  options: LocalOptions & { versionsFolder?: string },
   action: (context: Context) => Promise<T>,
 ): Promise<T> {
   const sqlite = new Sqlite(options.state ?? defaultStateFolder());
   try {
     return await action({
       job,
-      objects: new RoutedStore(),
+      objects: options.versionsFolder ? new SmallWorkFiles(sqlite, options.versionsFolder) : new RoutedStore(),
       ledger: new SqliteLedger(sqlite),
       quota: new SqliteQuotaStore(sqlite),
       secrets: environment,

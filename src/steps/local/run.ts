@@ -13,7 +13,7 @@ import { batchProgressOf, type Progress, progressOf } from '../progress.ts';
 import { checkFlags, checkLimit, type RunRequest } from '../request.ts';
 import { split } from '../split/split.ts';
 import { workChunks } from '../work/work.ts';
-import { readChunkList, readPlan, removeWorkFiles } from '../work-files.ts';
+import { readChunkList, readPlan, removeWorkFiles, versionsFolder } from '../work-files.ts';
 import { type LocalOptions, withLocalContext } from './context.ts';
 
 const PROGRESS_EVERY_MS = 100;
@@ -62,7 +62,9 @@ export async function run(options: RunOptions): Promise<Summary> {
     refresh: options.refresh ? id : undefined,
     maxWorkers: 1,
   };
-  return withLocalContext(job, options, (context) => runSteps(context, request, options.onProgress));
+  return withLocalContext(job, { ...options, versionsFolder: versionsFolder(request) }, (context) =>
+    runSteps(context, request, options.onProgress),
+  );
 }
 
 export async function jobFrom(job: JobDefinition | string): Promise<Job> {

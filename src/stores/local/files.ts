@@ -34,7 +34,7 @@ export class FileStore implements ObjectStore {
 
   async *list(folder: string, ancestors: string[] = []): AsyncIterable<ObjectInfo> {
     // Links to folders are followed, but not in circles.
-    const real = unlessMissing(folder, () => fs.realpathSync.native(folder));
+    const real = statOf(folder) && unlessMissing(folder, () => fs.realpathSync.native(folder));
     if (!real || ancestors.includes(real)) return;
     for (const name of (unlessMissing(folder, () => fs.readdirSync(folder)) ?? []).sort()) {
       await giveWay();
@@ -137,14 +137,13 @@ export class FileStore implements ObjectStore {
   }
 
   async remove(uris: string[]): Promise<void> {
+    const folders = new Set<string>();
     for (const uri of uris) {
       await giveWay();
-      await removeFile(uri).catch(explain('remove', uri));
+      if (await removeFile(uri).catch(explain('remove', uri))) folders.add(dirname(uri));
     }
     // As on S3, a folder goes with its last file.
-    for (const folder of new Set(uris.map((uri) => dirname(uri)))) {
-      if (fs.existsSync(folder)) await rmdir(folder).catch(() => undefined);
-    }
+    for (const folder of folders) await rmdir(folder).catch(() => undefined);
   }
 }
 

@@ -30,10 +30,11 @@ export function failureOf(call: () => unknown): unknown {
   }
 }
 
-/** A missing file is ignored. It is looked for first, since making an error takes longer than that. */
-export async function removeFile(path: string): Promise<void> {
-  if (!fs.lstatSync(path, { throwIfNoEntry: false })) return;
+/** False if the file is missing. It is looked for first, since making an error takes longer than that. */
+export async function removeFile(path: string): Promise<boolean> {
+  if (!fs.lstatSync(path, { throwIfNoEntry: false })) return false;
   await unlink(path).catch((error) => {
     if (codeOf(error) !== 'ENOENT') throw error;
   });
+  return true;
 }
