@@ -2,6 +2,7 @@ import type { Budget } from '../budget/budget.ts';
 import { type Pricing, pricingFor } from '../budget/pricing.ts';
 import type { Job } from '../job/job.ts';
 import { socketAllowance } from '../net/sockets.ts';
+import { holdTurn } from '../net/turns.ts';
 import { Concurrency } from '../quota/concurrency.ts';
 import { Limiter } from '../quota/limiter.ts';
 import { bucketName, configuredRates } from '../quota/pace.ts';
@@ -84,7 +85,7 @@ export function openEndpoint(host: EndpointHost, job: Job, task: Task): Endpoint
     health,
     backlog,
     waitUntil: host.waitUntil,
-    pricing: () => (pricing ??= pricingFor(job, task)),
+    pricing: () => (pricing ??= holdTurn(pricingFor(job, task))),
     concurrency: new Concurrency({ clock, fixed, hasQuota, ...task.concurrency }),
     limiter,
     faults: new FaultFinder({

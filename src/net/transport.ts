@@ -7,6 +7,7 @@ import { codeOf, InvalidInputError, messageOf } from '../errors.ts';
 import { lookupWith, NOT_PUBLIC, publicAddressesOf, type Resolver, systemResolver } from './addresses.ts';
 import type { ResponseHeaders } from './headers.ts';
 import { socketAllowance } from './sockets.ts';
+import { takeTurn } from './turns.ts';
 
 export interface HttpRequest {
   origin: string;
@@ -50,6 +51,8 @@ export interface Network {
 const POOL_OPTIONS = { headersTimeout: 0, bodyTimeout: 0 };
 /** Rows may name any number of hosts, whose idle connections would use up the process's sockets. */
 const BRIEF_KEEP_ALIVE = { keepAliveTimeout: 1000, keepAliveMaxTimeout: 1000 };
+/** A reply waits its turn once it has passed this size. */
+const LARGE_REPLY_BYTES = 32 * 1024;
 const PROXY_VARIABLES = ['https_proxy', 'HTTPS_PROXY', 'http_proxy', 'HTTP_PROXY'];
 const CERTIFICATE_ERROR = /CERT|UNABLE_TO_VERIFY|ERR_SSL_WRONG_VERSION/;
 
@@ -81,14 +84,15 @@ export class Transport {
   /** Never rejects, and follows no redirect. */
   send(request: HttpRequest, { deadline, maxBytes, signal, publicOnly }: Bounds): Promise<HttpResponse | NoResponse> {
     const { clock } = this.network;
+    const timeLeft = (): number => deadline - clock.now();
     return new Promise((resolve) => {
       const siblings = this.inFlightUnder(signal);
-      const exchange = new Exchange(maxBytes, (result) => {
+      const exchange = new Exchange(maxBytes, timeLeft, (result) => {
         cancelTimer();
         siblings.delete(exchange);
         resolve(result);
       });
-      const cancelTimer = clock.after(deadline - clock.now(), () =>
+      const cancelTimer = clock.after(timeLeft(), () =>
         exchange.giveUp('timeout', 'no whole reply came within retry.timeoutSeconds'),
       );
       siblings.add(exchange);
@@ -163,6 +167,7 @@ async function openProxy(options: Pool.Options): Promise<Dispatcher> {
 /** Collects one response. */
 class Exchange implements Dispatcher.DispatchHandler {
   private readonly maxBytes: number;
+  private readonly timeLeft: () => number;
   private settle: ((result: HttpResponse | NoResponse) => void) | undefined;
   /** Set once there is a connection to send on. */
   private controller: Dispatcher.DispatchController | undefined;
@@ -171,8 +176,9 @@ class Exchange implements Dispatcher.DispatchHandler {
   private readonly chunks: Buffer[] = [];
   private bytes = 0;
 
-  constructor(maxBytes: number, settle: (result: HttpResponse | NoResponse) => void) {
+  constructor(maxBytes: number, timeLeft: () => number, settle: (result: HttpResponse | NoResponse) => void) {
     this.maxBytes = maxBytes;
+    this.timeLeft = timeLeft;
     this.settle = settle;
   }
 
@@ -195,8 +201,11 @@ class Exchange implements Dispatcher.DispatchHandler {
     this.headers = headers;
   }
 
-  onResponseData(_: unknown, chunk: Buffer): void {
+  onResponseData(controller: Dispatcher.DispatchController, chunk: Buffer): void {
+    const wasSmall = this.bytes <= LARGE_REPLY_BYTES;
     this.bytes += chunk.length;
+    // Most of the time that is left stays for reading, so that the wait does not turn an answer into a timeout.
+    if (wasSmall && this.bytes > LARGE_REPLY_BYTES && this.hasMoreToCome()) takeTurn(controller, this.timeLeft() / 4);
     if (this.bytes <= this.maxBytes) this.chunks.push(chunk);
     else this.giveUp('oversized', `the reply is larger than the limit of ${this.maxBytes / 2 ** 20} MiB`);
   }
@@ -210,6 +219,11 @@ class Exchange implements Dispatcher.DispatchHandler {
     const code = codeOf(error) ?? '';
     const unsent = code === NOT_PUBLIC ? 'forbidden' : CERTIFICATE_ERROR.test(code) ? 'untrusted' : 'unreachable';
     this.end({ failure: this.controller ? 'dropped' : unsent, message: messageOf(error).trim() || code });
+  }
+
+  /** A reply that was paused on its last byte would count as dropped if the server then closed the connection. */
+  private hasMoreToCome(): boolean {
+    return this.headers['transfer-encoding'] === 'chunked' || this.bytes < Number(this.headers['content-length']);
   }
 
   private end(result: HttpResponse | NoResponse): void {

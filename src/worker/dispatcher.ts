@@ -19,8 +19,8 @@ export interface DispatcherOptions {
   onIdle?: () => void;
 }
 
-/** How many keys are claimed in one round trip to the ledger. */
-const CLAIM_BLOCK = 128;
+/** How much is claimed in one round trip to the ledger. The first block is small, since its entries may be of any size. */
+const CLAIM_BLOCK = { first: 16, keys: 128, bytes: 4 * 1024 ** 2 };
 const IDLE_MS = 30_000;
 
 /**
@@ -34,6 +34,7 @@ export class Dispatcher {
   readonly #itemsByKey = new Map<string, WorkItem[]>();
   /** The items that will go in the next call, for a task that takes several at a time. */
   #group = { items: [] as WorkItem[], bytes: 0 };
+  #blockSize = CLAIM_BLOCK.first;
   #lastResolvedAt: number;
   #waitingForRoom: (() => void)[] = [];
 
@@ -60,7 +61,7 @@ export class Dispatcher {
         continue;
       }
       this.#itemsByKey.set(item.key, [item]);
-      if (block.push(item) < CLAIM_BLOCK) continue;
+      if (block.push(item) < this.#blockSize) continue;
       await this.#admit(block);
       block = [];
       if (this.#endpoint.stop.reason) break;
@@ -99,6 +100,7 @@ export class Dispatcher {
     try {
       const claims = stop.reason ? [] : await claimCalls({ ledger, task, owner, run, now: clock.now() }, items);
       const someAreRecorded = claims.some(({ state }) => state === 'recorded');
+      this.#fitBlockSize(claims);
       for (; index < claims.length; index++) {
         const item = items[index] as WorkItem;
         const claim = claims[index] as CallClaim;
@@ -118,6 +120,12 @@ export class Dispatcher {
     }
     for (const item of items.slice(index)) this.#resolve(item);
     return held;
+  }
+
+  /** A block's recorded entries are all in memory at once, so large ones are fetched a few at a time. */
+  #fitBlockSize(claims: CallClaim[]): void {
+    const largest = Math.max(1, ...claims.map((claim) => (claim.state === 'recorded' ? textSizeOf(claim.entry) : 0)));
+    this.#blockSize = Math.min(CLAIM_BLOCK.keys, Math.ceil(CLAIM_BLOCK.bytes / largest));
   }
 
   /** Polls the ledger until the workers that hold these items have recorded them, or have let them go. */
@@ -232,6 +240,11 @@ export class Dispatcher {
     }
     for (const duplicate of duplicates) duplicate.done(resolution);
   }
+}
+
+/** An entry of rowcall 0.1.0 has no reply, so its value has to tell. */
+function textSizeOf({ reply, value }: Entry): number {
+  return reply?.text.length ?? (typeof value === 'string' ? value.length : 0);
 }
 
 function heldByBatch(owner: string): string {

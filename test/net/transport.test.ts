@@ -1,4 +1,5 @@
 import { expect, test, vi } from 'vitest';
+import { holdTurn } from '../../src/net/turns.ts';
 import { manualClock } from '../support/manual-clock.ts';
 import { simulatorFor } from '../support/simulator.ts';
 import { completion, deadUrl, promptTask, secretsOf, serve } from '../tasks/support.ts';
@@ -109,3 +110,30 @@ test('an answer keeps a word that is also a variable or a stand-in key', async (
   const { ask } = await promptTask(url, { system: '${REGION}' }, environment);
   expect(await ask(hello)).toMatchObject({ values: ['anything in europe-west1'] });
 });
+
+test.each(['keep-alive', 'close'])(
+  'large replies are whole although they are read in turns: %s',
+  async (connection) => {
+    const content = 'x'.repeat(100_000);
+    const body = JSON.stringify({ choices: [{ message: { content }, finish_reason: 'stop' }] });
+    let count = 0;
+    const { url } = await serve((_, response) => {
+      response.writeHead(200, { connection, ...(count++ % 2 ? { 'content-length': body.length } : {}) });
+      // The first few never end, and must not keep the others waiting.
+      if (count <= 4) response.write(body.slice(0, 50_000));
+      else response.end(body, () => response.req.socket.end());
+    });
+    const { ask, abort } = await promptTask(url);
+    const answers = [];
+    let release;
+    holdTurn(new Promise((resolve) => (release = resolve)));
+    const replies = Array.from({ length: 40 }, () => ask(hello).then((reply) => answers.push(reply.values?.[0])));
+    await vi.waitUntil(() => answers.length > 0, { timeout: 30_000 });
+    expect(answers.length).toBeLessThan(20);
+    release();
+    await vi.waitUntil(() => answers.length === 36, { timeout: 30_000 });
+    expect(new Set(answers)).toEqual(new Set([content]));
+    abort();
+    await Promise.all(replies);
+  },
+);

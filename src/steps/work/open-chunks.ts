@@ -5,6 +5,8 @@ import type { ChunkPointer } from '../request.ts';
 const MAX_OPEN = 16;
 /** A chunk with fewer rows and bytes than these counts as a share of a full one. */
 const FULL = { rows: 500, bytes: 4 * 1024 * 1024 };
+/** A chunk with more bytes counts as several full ones, up to this many, so that four can always be open. */
+const MOST_SHARE = 4;
 const LEAST_SHARE = 1 / 256;
 /** Loading a chunk takes several round trips, in which a small one's rows would all have been sent. */
 const MAX_LOADING = 24;
@@ -33,14 +35,11 @@ export async function overlapChunks(
   };
 
   for (const pointer of pointers) {
-    const { rows = Infinity, bytes = Infinity } = pointer;
-    // The chunk's share of a full one, rounded to 256ths so that adding and subtracting shares leaves no rounding
-    // error.
-    const share = Math.min(
-      1,
-      Math.ceil(Math.max(1, rows / FULL.rows / LEAST_SHARE, bytes / FULL.bytes / LEAST_SHARE)) * LEAST_SHARE,
-    );
-    const loadShare = Math.max(share * MAX_LOADING, 1);
+    const { rows = FULL.rows, bytes = FULL.bytes } = pointer;
+    const size = Math.max(LEAST_SHARE, Math.min(1, rows / FULL.rows), Math.min(MOST_SHARE, bytes / FULL.bytes));
+    // Rounded to 256ths, so that adding and subtracting shares leaves no rounding error.
+    const share = Math.ceil(size / LEAST_SHARE) * LEAST_SHARE;
+    const loadShare = Math.max(Math.min(1, share) * MAX_LOADING, 1);
     if (open >= MAX_OPEN) {
       await backlog.loading(turn);
       await backlog.blocked(until(() => open < MAX_OPEN));

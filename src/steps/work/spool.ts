@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { deserialize, serialize } from 'node:v8';
+import { holdTurn } from '../../net/turns.ts';
 import { type ObjectInfo, type ObjectStore, readRange } from '../../stores/object-store.ts';
 import { joinUri } from '../../stores/uri.ts';
 import type { RowResult } from '../../table/row-result.ts';
@@ -56,7 +57,7 @@ export class Spool implements ResultSpool {
     this.#kept.set(position, { bytes, result });
     this.#unwritten.push({ position, bytes, result });
     this.#unwrittenBytes += bytes;
-    if (this.#unwrittenBytes >= BLOCK_BYTES) this.#writing ??= this.#write().catch(this.#worker.stop.fail);
+    if (this.#unwrittenBytes >= BLOCK_BYTES) this.#writing ??= holdTurn(this.#write().catch(this.#worker.stop.fail));
     const { status, error, meta, calls, savedUsd } = result;
     return { status, value: null, error: error && { ...error, message: '', raw: null }, meta, calls, savedUsd };
   }
