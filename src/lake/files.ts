@@ -11,13 +11,18 @@ export function byteSourceOf(objects: ObjectStore, object: ObjectInfo): ByteSour
   return {
     size: object.size,
     async read(start, end) {
-      const blocks: Uint8Array[] = [];
+      // Filled as the blocks come, since joining them afterwards would hold a page of 100 MB twice.
+      const bytes = Buffer.allocUnsafe(Math.max(0, Math.min(end, object.size) - start));
+      let length = 0;
       try {
-        for await (const block of objects.read(object, start, end)) blocks.push(block);
+        for await (const block of objects.read(object, start, end)) {
+          bytes.set(block, length);
+          length += block.length;
+        }
       } catch (cause) {
         throw new StoreFailure(messageOf(cause), { cause });
       }
-      return Buffer.concat(blocks);
+      return bytes.subarray(0, length);
     },
   };
 }

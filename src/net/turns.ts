@@ -29,11 +29,15 @@ export function holdTurn<T>(work: Promise<T>): Promise<T> {
   return held;
 }
 
+export function untilUnheld(): Promise<unknown> {
+  return Promise.allSettled(holds);
+}
+
 async function endTurn(): Promise<void> {
   if (holds.size > 0) {
     await new Promise((resolve) => {
       const timer = setTimeout(resolve, LONGEST_TURN_MS);
-      void Promise.allSettled(holds).then(() => resolve(clearTimeout(timer)));
+      void untilUnheld().then(() => resolve(clearTimeout(timer)));
     });
   }
   const admitted = [...waiting].slice(0, PER_TURN);

@@ -2,8 +2,9 @@ import { sleep } from '../clock.ts';
 import type { Bill } from '../endpoint/bill.ts';
 import type { Endpoint } from '../endpoint/endpoint.ts';
 import { type CallResult, RetriedCall } from '../endpoint/retried-call.ts';
+import { untilUnheld } from '../net/turns.ts';
 import type { Ledger } from '../stores/ledger.ts';
-import { type CallClaim, claimCalls } from './claims.ts';
+import { type CallClaim, claimCalls, lookUpCalls } from './claims.ts';
 import { entriesOf } from './entries-of.ts';
 import { type Entry, encodeEntry } from './entry.ts';
 import type { ErrorRate } from './error-rate.ts';
@@ -19,8 +20,12 @@ export interface DispatcherOptions {
   onIdle?: () => void;
 }
 
-/** How much is claimed in one round trip to the ledger. The first block is small, since its entries may be of any size. */
-const CLAIM_BLOCK = { first: 16, keys: 128, bytes: 4 * 1024 ** 2 };
+/** How many keys are claimed in one round trip to the ledger. */
+const CLAIM_BLOCK = 128;
+/** A block's recorded entries are in memory together, so a block of large ones is claimed this much at a time. */
+const CLAIM_BYTES = 4 * 1024 ** 2;
+/** How many entries are looked at before the first block is claimed, to learn their size. */
+const SAMPLED_KEYS = 4;
 const IDLE_MS = 30_000;
 
 /**
@@ -34,7 +39,8 @@ export class Dispatcher {
   readonly #itemsByKey = new Map<string, WorkItem[]>();
   /** The items that will go in the next call, for a task that takes several at a time. */
   #group = { items: [] as WorkItem[], bytes: 0 };
-  #blockSize = CLAIM_BLOCK.first;
+  /** The size of the largest of the entries that were last read. */
+  #entryBytes: number | undefined;
   #lastResolvedAt: number;
   #waitingForRoom: (() => void)[] = [];
 
@@ -61,7 +67,7 @@ export class Dispatcher {
         continue;
       }
       this.#itemsByKey.set(item.key, [item]);
-      if (block.push(item) < this.#blockSize) continue;
+      if (block.push(item) < CLAIM_BLOCK) continue;
       await this.#admit(block);
       block = [];
       if (this.#endpoint.stop.reason) break;
@@ -74,8 +80,20 @@ export class Dispatcher {
     if (block.length === 0) return;
     const { backlog } = this.#endpoint;
     while (!this.#hasRoom()) await backlog.blocked(new Promise<void>((resolve) => this.#waitingForRoom.push(resolve)));
-    const held = await this.#claim(block);
-    if (held.length > 0) void this.#awaitOthers(held);
+    if (block.length === CLAIM_BLOCK) this.#entryBytes ??= await this.#sampleEntries(block);
+    while (block.length > 0) {
+      const held = await this.#claim(block.splice(0, Math.ceil(CLAIM_BYTES / (this.#entryBytes || 1))));
+      if (held.length > 0) void this.#awaitOthers(held);
+      // The spool is writing what these entries became, and more would only pile up before it.
+      if (block.length > 0) await untilUnheld();
+    }
+  }
+
+  async #sampleEntries(block: WorkItem[]): Promise<number> {
+    const entries = await lookUpCalls(this.#options.ledger, block.slice(0, SAMPLED_KEYS)).catch(
+      this.#endpoint.stop.fail,
+    );
+    return Math.max(0, ...(entries ?? []).map((entry) => entry?.length ?? 0));
   }
 
   /**
@@ -100,7 +118,7 @@ export class Dispatcher {
     try {
       const claims = stop.reason ? [] : await claimCalls({ ledger, task, owner, run, now: clock.now() }, items);
       const someAreRecorded = claims.some(({ state }) => state === 'recorded');
-      this.#fitBlockSize(claims);
+      if (someAreRecorded) this.#entryBytes = Math.max(...claims.map(textSizeOf));
       for (; index < claims.length; index++) {
         const item = items[index] as WorkItem;
         const claim = claims[index] as CallClaim;
@@ -120,12 +138,6 @@ export class Dispatcher {
     }
     for (const item of items.slice(index)) this.#resolve(item);
     return held;
-  }
-
-  /** A block's recorded entries are all in memory at once, so large ones are fetched a few at a time. */
-  #fitBlockSize(claims: CallClaim[]): void {
-    const largest = Math.max(1, ...claims.map((claim) => (claim.state === 'recorded' ? textSizeOf(claim.entry) : 0)));
-    this.#blockSize = Math.min(CLAIM_BLOCK.keys, Math.ceil(CLAIM_BLOCK.bytes / largest));
   }
 
   /** Polls the ledger until the workers that hold these items have recorded them, or have let them go. */
@@ -243,7 +255,9 @@ export class Dispatcher {
 }
 
 /** An entry of rowcall 0.1.0 has no reply, so its value has to tell. */
-function textSizeOf({ reply, value }: Entry): number {
+function textSizeOf(claim: CallClaim): number {
+  if (claim.state !== 'recorded') return 0;
+  const { reply, value } = claim.entry;
   return reply?.text.length ?? (typeof value === 'string' ? value.length : 0);
 }
 
