@@ -4,9 +4,9 @@ import type { ChunkPointer } from '../request.ts';
 /** A chunk stays open until its slowest row is answered. This many full ones bound the memory that they take. */
 const MAX_OPEN = 16;
 /** A chunk with fewer rows and bytes than these counts as a share of a full one. */
-const FULL = { rows: 500, bytes: 4 * 1024 * 1024 };
-/** A chunk with more bytes counts as several full ones, up to this many, so that four can always be open. */
-const MOST_SHARE = 4;
+const FULL = { rows: 500, bytes: 3 * 1024 * 1024 };
+/** A chunk with more bytes counts as several full ones, up to this many, so that three can always be open. */
+const MOST_SHARE = 6;
 const LEAST_SHARE = 1 / 256;
 /** Loading a chunk takes several round trips, in which a small one's rows would all have been sent. */
 const MAX_LOADING = 24;
