@@ -15,7 +15,7 @@ export interface HttpProtocol {
   failure(message: string): string;
 }
 
-export interface HttpBatch extends Batch {
+interface HttpBatch extends Batch {
   /** The body that gives the warehouse these answers, one for each row. */
   reply(values: unknown[]): string;
 }
