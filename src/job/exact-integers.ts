@@ -23,6 +23,11 @@ export function withExactIntegers<T>(value: T): T {
   return JSON.parse(JSON.stringify(value, (_, member) => (typeof member === 'bigint' ? exactInteger(member) : member)));
 }
 
+/** A copy of a JSON value whose long integers are rounded, as rowcall 0.1.0 read them. */
+export function withRoundedIntegers(value: unknown): unknown {
+  return JSON.parse(withBareIntegers(JSON.stringify(value)));
+}
+
 export function parseWithExactIntegers(json: string): unknown {
   const mark = (token: string): string =>
     /^-?[1-9]\d{15,}$/.test(token) ? JSON.stringify(exactInteger(BigInt(token))) : token;

@@ -3,6 +3,7 @@ import { readDocument, type Versioned } from '../stores/documents.ts';
 import type { ObjectStore } from '../stores/object-store.ts';
 import { joinUri, nameOf } from '../stores/uri.ts';
 import type { Column } from '../table/columns.ts';
+import type { BearerHeader } from '../tasks/http/bearer-header.ts';
 import { manifestFile, type PartFile, parsePartFile } from './layout.ts';
 import type { ResultField } from './result-columns.ts';
 import type { Tally } from './tally.ts';
@@ -25,6 +26,8 @@ export interface Manifest extends Versioned {
   firstSeen?: Record<string, string>;
   /** A hash of each variable's value in the latest run, to tell the user which one has changed. */
   lastSeen?: Record<string, string>;
+  /** The `authorization` header of the latest job that had one, for when `auth` takes its place. */
+  bearerHeader?: BearerHeader;
 }
 
 /** Where a source's file is, and how to know it again. A record of rowcall 0.1.0 has only `uri`. */

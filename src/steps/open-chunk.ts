@@ -59,6 +59,7 @@ export async function openPointer(
     ...index,
     repeats,
     usesOldKeys: plan.usesOldKeys ?? true,
+    replacedHeader: plan.replacedHeader,
     refreshedAt: version.refreshedAt,
   });
   const current = { chunk, columns: index.columns.map(({ name }) => name), task, plan };

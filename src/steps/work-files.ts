@@ -11,6 +11,7 @@ import type { ObjectStore } from '../stores/object-store.ts';
 import { joinUri } from '../stores/uri.ts';
 import type { Column } from '../table/columns.ts';
 import type { RowResult } from '../table/row-result.ts';
+import type { BearerHeader } from '../tasks/http/bearer-header.ts';
 import type { Repeat } from '../worker/repeats.ts';
 import type { RowSource } from '../worker/row-reader.ts';
 import { type ChunkPointer, chunksIn, type RunRequest, type WorkUnit } from './request.ts';
@@ -30,6 +31,8 @@ export interface Plan extends Versioned {
   job?: JobOutline;
   /** Whether rows may take the entries that 0.1.0 left under other keys. */
   usesOldKeys?: boolean;
+  /** The header that the job's `auth` has taken the place of. */
+  replacedHeader?: BearerHeader;
   tableFormat: 'parquet' | 'delta';
   columns: Column[];
   result: ResultField;

@@ -28,13 +28,25 @@ export function promptVersionOf(
   return digest(canonicalJson([sent.settings, rest, ...addedSince010(sent)]), 12);
 }
 
-/** What rowcall 0.1.0 took a job to send. Its keys and versions left out variables' values and the order of fields. */
-export function asIn010(sent: Sent): Sent {
-  return { ...sent, variables: {}, fieldOrder: [] };
+/**
+ * What rowcall 0.1.0 took a job to send. Its keys and versions left out variables' values and the order of fields, and
+ * held long integers rounded.
+ */
+export function asIn010({ settings, templates, roundedBody }: Sent): Sent {
+  const { request } = templates;
+  // A body that is written as a string went into the version as it stands.
+  const isRounded = roundedBody !== undefined && typeof request?.body !== 'string';
+  const old = isRounded ? { ...templates, request: { ...request, body: roundedBody } } : templates;
+  return { settings, templates: old, variables: {}, fieldOrder: [] };
+}
+
+/** Whether 0.1.0 gave the same keys to jobs that send other values. Only an output that it began may use those. */
+export function isAmbiguousIn010({ variables, roundedBody }: Sent): boolean {
+  return Object.keys(variables).length > 0 || roundedBody !== undefined;
 }
 
 export function differsFrom010(sent: Sent): boolean {
-  return addedSince010(sent).length > 0;
+  return addedSince010(sent).length > 0 || sent.roundedBody !== undefined;
 }
 
 /** Empty for most jobs, whose keys and versions are therefore the ones that 0.1.0 stored. */

@@ -10,11 +10,13 @@ export interface Sent {
   /** What is the same in every call: provider, endpoint, model, parameters, schema. `${NAME}`s are unexpanded. */
   settings: object;
   /** The text that each row is put into. */
-  templates: object;
+  templates: { request?: { body?: unknown }; [key: string]: unknown };
   /** The value of each `${NAME}` in those that is no credential. It is only ever stored as a hash. */
   variables: Record<string, string>;
   /** The field names of each object in a schema that goes to a model, which answers them in that order. */
   fieldOrder: string[][];
+  /** For a write with an integer beyond 2^53 in its body: the body as rowcall 0.1.0 sent it. */
+  roundedBody?: unknown;
 }
 
 /** The wire dialect and the mode stay out of `settings`, so that mending an adapter or batching buys nothing again. */
@@ -27,7 +29,7 @@ export function whatIsSent(job: Job, settings: object, values: Sent['variables']
     body: http.body,
     hosts: http.hosts,
   };
-  const all = { ...settings, ...accessOf(job) };
+  const all = { ...settings, ...plainHeadersOf(job) };
   const templates = { prompt, system, messages, embed, request };
   const names = variablesIn([all, templates]).filter((name) => Object.hasOwn(values, name));
   return {
@@ -39,17 +41,13 @@ export function whatIsSent(job: Job, settings: object, values: Sent['variables']
 }
 
 /**
- * `auth` and `headers` are part of the key, since an API may answer each caller differently. A job with neither adds
- * nothing here, and keeps the keys that 0.1.0 gave it.
+ * A model job's `headers` are part of the key, since a gateway may route by them. A job without any adds nothing here,
+ * and keeps the keys that 0.1.0 gave it. `auth` only obtains a credential, so all of it stays out.
  */
-function accessOf({ auth, headers = {} }: Job): object {
+function plainHeadersOf({ headers = {} }: Job): object {
   const plain = Object.entries(headers).filter(([name]) => !isCredentialHeader(name));
-  return {
-    ...(auth && { auth: { ...auth, clientSecret: undefined } }),
-    ...(plain.length > 0 && {
-      headers: Object.fromEntries(plain.map(([name, value]) => [name.toLowerCase(), String(value)])),
-    }),
-  };
+  if (plain.length === 0) return {};
+  return { headers: Object.fromEntries(plain.map(([name, value]) => [name.toLowerCase(), String(value)])) };
 }
 
 /** The lists come in the order of their sorted paths, so that only the order of fields makes a difference. */

@@ -5,6 +5,7 @@ import type { ObjectStore } from '../stores/object-store.ts';
 import type { Secrets } from '../stores/secrets.ts';
 import type { RowError } from '../table/row-result.ts';
 import type { Row, ValueType } from '../table/value-type.ts';
+import type { BearerHeader } from './http/bearer-header.ts';
 import type { Request } from './request.ts';
 import type { Sent } from './sent.ts';
 
@@ -36,6 +37,8 @@ export interface Task<Content = unknown> {
   readonly concurrency?: { initial: number; max?: number; queues?: boolean };
   /** Matches the job's placeholders to a source's columns, or throws `InvalidInputError`. */
   bind(columns: string[], sourceName: string, fileBase?: FileBase): Renderer<Content>;
+  /** How the job's rows are keyed in an output where `auth` has taken the place of this header. */
+  keyedWith?(header: BearerHeader): Keying<Content>;
   /** Throws `InvalidInputError` if no call can succeed, as when the key is not set. Makes no call. */
   check(): Promise<void>;
   /**
@@ -49,6 +52,9 @@ export interface Task<Content = unknown> {
   review?(recorded: Recorded): Review | Promise<Review>;
   close(): Promise<void>;
 }
+
+/** The part of a task that its keys are made from. */
+export type Keying<Content = unknown> = Pick<Task<Content>, 'sent' | 'bind'>;
 
 export interface CachedPrefix {
   /** A request of the prefix alone, for its size. It is never sent. */
@@ -88,6 +94,8 @@ export interface Renderer<Content = unknown> {
   readonly columns: string[];
   /** It returns a promise only where the request has to wait for a file. */
   render(row: Row): Rendered<Content> | Promise<Rendered<Content>>;
+  /** Present where rowcall 0.1.0 made another request of a row. It serves only to find that request's key. */
+  renderAsIn010?(row: Row): Rendered<Content>;
 }
 
 export type Rendered<Content = unknown> = { request: Request<Content> } | { skip: true } | { error: RowError };

@@ -5,7 +5,8 @@ import { cellJson, cellText } from '../table/cell-text.ts';
 import type { Column } from '../table/columns.ts';
 import type { RowError } from '../table/row-result.ts';
 import type { Cell, Row } from '../table/value-type.ts';
-import { asIn010, differsFrom010, keyMaker } from '../tasks/key.ts';
+import type { BearerHeader } from '../tasks/http/bearer-header.ts';
+import { asIn010, differsFrom010, isAmbiguousIn010, keyMaker } from '../tasks/key.ts';
 import type { Call, Rendered, Task } from '../tasks/task.ts';
 
 /** Rows past this one are told apart by their number, since counting their repeats would take too much memory. */
@@ -39,8 +40,10 @@ export interface RowSource {
   repeats?: Map<number, number>;
   /** Where rowcall 0.1.0 knew the file or table, if that is not where it is now. */
   oldUri?: string;
-  /** Whether entries of 0.1.0 may be used. Default: unless the job has variables, whose values those keys left out. */
+  /** Whether entries of 0.1.0 may be used. Default: unless their keys left out a value that the job sends. */
   usesOldKeys?: boolean;
+  /** The header that `auth` has taken the place of. */
+  replacedHeader?: BearerHeader;
   /** When the refresh began, if the run has `--refresh`. */
   refreshedAt?: number;
   /** Where the rows look for the files that they name. */
@@ -49,22 +52,25 @@ export interface RowSource {
 
 /** Throws `InvalidInputError` if the job names a column that the source lacks. */
 export async function bindRows(job: Job, task: Task, columns: Column[], source: RowSource): Promise<RowReader> {
-  const { uri, table, refreshedAt, usesOldKeys = Object.keys(task.sent.variables).length === 0 } = source;
+  const { uri, table, refreshedAt, replacedHeader, usesOldKeys = !isAmbiguousIn010(task.sent) } = source;
   const names = columns.map(({ name }) => name);
-  const renderer = task.bind(names, uri, source.fileBase);
+  const keying = (replacedHeader && task.keyedWith?.(replacedHeader)) ?? task;
+  const renderer = keying.bind(names, uri, source.fileBase);
   const where =
     job.where === undefined ? undefined : (await import('../job/where.ts')).bindWhere(job.where, columns, uri);
   const idColumn = job.id === undefined ? undefined : matchColumn(job.id, names, uri);
-  const [keyOf, oldKeyOf] = [keyMaker(task.sent), keyMaker(asIn010(task.sent))];
+  const [keyOf, oldKeyOf] = [keyMaker(keying.sent), keyMaker(asIn010(keying.sent))];
   const lastingNames = new Map(columns.map(({ name, lastingName }) => [name, lastingName]));
-  const hasNewPrefix = differsFrom010(task.sent);
+  const hasNewKeys = differsFrom010(keying.sent);
 
   const withKey = (rendered: Rendered, row: Row, rowNumber: number): Reading => {
     if (!('request' in rendered)) return rendered;
     const { request } = rendered;
     const [id, oldId] = job.dedupe ? [] : identify(source, row, rowNumber, idColumn, lastingNames);
-    const hasOldKey = usesOldKeys && (hasNewPrefix || id !== oldId);
-    return { key: keyOf(request, id), oldKey: hasOldKey ? oldKeyOf(request, oldId) : undefined, request, refreshedAt };
+    const hasOldKey = usesOldKeys && (hasNewKeys || id !== oldId);
+    const old = hasOldKey ? (renderer.renderAsIn010?.(row) ?? rendered) : undefined;
+    const oldKey = old && 'request' in old ? oldKeyOf(old.request, oldId) : undefined;
+    return { key: keyOf(request, id), oldKey, request, refreshedAt };
   };
 
   const identifying = table !== undefined && !job.dedupe ? names : idColumn === undefined ? [] : [idColumn];

@@ -3,7 +3,9 @@ import { execFile } from 'node:child_process';
 import { appendFileSync, renameSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { withBareIntegers, withExactIntegers } from '../../src/job/exact-integers.ts';
 import { echoProject, NO_CREDIT, setVariables } from '../support/echo.ts';
+import { CLIENT_SECRET, oauthServer } from '../support/oauth.ts';
 import { builtRelease } from '../support/release.ts';
 
 const TEXTS = ['a', 'b', 'c'];
@@ -15,7 +17,7 @@ async function oldProject(context) {
   const paths = { input: 'here/in.csv', out: 'here/out' };
   return Object.assign(project, {
     runOld(job) {
-      project.write('job.json', JSON.stringify(job));
+      project.write('job.json', withBareIntegers(JSON.stringify(withExactIntegers(job))));
       const command = ['run', paths.input, '--job', 'job.json', '--out', paths.out, '--state', 'state'];
       return new Promise((resolve) => {
         execFile('node', [join(release, 'dist/cli.js'), ...command], { cwd: project.path('.') }, (error) =>
@@ -67,6 +69,42 @@ describe('after an upgrade', { tags: 'slow' }, () => {
     const { why, label } = SCHEMA.properties;
     const reordered = project.model({ schema: { ...SCHEMA, properties: { why, label } } });
     expect(await project.runNew(reordered)).toMatchObject({ ok: 3, calls: 3 });
+  });
+
+  test.for([
+    ['a mapping', (account) => ({ account, text: '{{text}}' })],
+    ['a string', (account) => `{"account": ${account}, "text": "{{text}}"}`],
+  ])('a POST with an integer that was rounded is not repeated, where its body is %s', async ([, bodyOf], context) => {
+    const project = await oldProject(context);
+    const jobOf = (account) => ({ http: { url: project.url, body: bodyOf(account) }, id: 'text' });
+    const endings = () => project.requests.splice(0).map(({ body }) => /(\d{3}),/.exec(body)[1]);
+    expect(await project.runOld(jobOf(1234567890123456789n))).toBe(0);
+    expect(endings()).toEqual(['800', '800', '800']);
+
+    project.append('d');
+    expect(await project.runNew(jobOf(1234567890123456789n))).toMatchObject({ ok: 4 });
+    expect(endings()).toEqual(['789']);
+    expect(project.warnings).toEqual([expect.stringContaining('rounded integers')]);
+
+    await project.runNew(jobOf(1234567890123456790n));
+    expect(endings()).toEqual(['790', '790', '790', '790']);
+    await project.runNew(jobOf(1234567890123456791n), { out: 'new' });
+    expect(endings()).toEqual(['791', '791', '791', '791']);
+    await project.runNew(jobOf(1234567890123456789n), { refresh: true });
+    expect(endings()).toEqual(['789', '789', '789', '789']);
+  });
+
+  test('auth takes the place of a header only once the output has noted that', async (context) => {
+    const [project, { auth }] = [await oldProject(context), await oauthServer()];
+    const http = { url: project.url, body: { text: '{{text}}' } };
+    const withHeader = { http: { ...http, headers: { authorization: 'Bearer ${API_TOKEN}' } } };
+    setVariables({ API_TOKEN: 'token-0123456789', CLIENT_SECRET });
+    expect(await project.runOld(withHeader)).toBe(0);
+    await expect(project.runNew({ http, auth })).rejects.toThrow('run the job once as it was');
+    await project.runNew(withHeader);
+    project.append('d');
+    expect(await project.runNew({ http, auth })).toMatchObject({ ok: 4, calls: 1 });
+    expect(project.requests).toHaveLength(4);
   });
 
   test('no POST is repeated, also when the project then moves', async (context) => {

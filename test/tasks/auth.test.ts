@@ -33,6 +33,27 @@ test.each([
   expect(api.answered).toHaveLength(40);
 });
 
+test('nothing is posted again when auth takes the place of a header, or changes', async () => {
+  const project = await echoProject();
+  const tokens = await serve(() => ({ body: { access_token: 'fetched-0123456789' } }));
+  const auth = { tokenUrl: tokens.url, clientId: '${CLIENT_ID}', clientSecret: '${CLIENT_SECRET}' };
+  const http = { url: project.url, headers: { 'x-team': 'data' }, body: { text: '{{text}}' } };
+  const post = async (rows, job, values, options = {}) => {
+    setVariables(values);
+    project.write('in.csv', rows);
+    expect(await project.run(job, options)).toMatchObject({ ok: rows.length });
+    return project.requests.splice(0).map(({ body, headers }) => [JSON.parse(body).text, headers.authorization]);
+  };
+  const headers = { Authorization: 'Bearer ${API_TOKEN}', ...http.headers };
+  await post(['a', 'a'], { http: { ...http, headers } }, { API_TOKEN: 'fixed-0123456789' });
+
+  const first = { API_TOKEN: undefined, CLIENT_ID: 'first', CLIENT_SECRET };
+  expect(await post(['a', 'a', 'b'], { http, auth }, first)).toEqual([['b', 'Bearer fetched-0123456789']]);
+  const changed = { http, auth: { ...auth, scope: 'write' } };
+  expect(await post(['b', 'a', 'a'], changed, { CLIENT_ID: 'second' }, { overwrite: true })).toEqual([]);
+  expect(project.warnings).toEqual([]);
+});
+
 test('a token is renewed early, and the old one serves while the server is down', async () => {
   const [oauth, clock] = [await oauthServer(), manualClock()];
   const api = await protectedApi(oauth);

@@ -37,10 +37,7 @@ const CHANGES = {
     { audience: '${TONE}' },
     { clientSecret: '${OPENAI_API_KEY}' },
   ].flatMap((keys) =>
-    [PROMPT, HTTP].map((job) => [
-      { ...job, auth: AUTH },
-      { ...AUTH, ...keys },
-    ]),
+    [PROMPT, HTTP, { ...PROMPT, auth: AUTH }, { ...HTTP, auth: AUTH }].map((job) => [job, { ...AUTH, ...keys }]),
   ),
   headers: [
     [PROMPT, { 'x-team': 'data' }],
@@ -100,11 +97,9 @@ async function observe({ url, requests }, keys, changed = {}) {
   const { task, render, ask } = await taskFor(job, { variables });
   await ask({ text: 'hello' });
   const { headers, ...request } = requests.at(-1);
-  const forToken = job.auth && requests.at(-2);
-  const client = forToken && atob(forToken.headers.authorization.slice('Basic '.length)).split(':')[0];
   const { authorization: _bearer, 'x-api-key': _key, ...plain } = headers;
   return {
-    wire: JSON.stringify([request, plain, forToken?.url, forToken?.body, client]),
+    wire: JSON.stringify([request, plain]),
     key: keyMaker(task.sent)(render({ text: 'hello' }).request),
     version: promptVersionOf(resolveJob(job), task.sent),
   };

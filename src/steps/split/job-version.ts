@@ -1,27 +1,34 @@
+import { InvalidInputError } from '../../errors.ts';
 import { canonicalJson, digest } from '../../hash.ts';
+import type { Job } from '../../job/job.ts';
 import { manifestFile } from '../../output/layout.ts';
 import type { Manifest } from '../../output/manifest.ts';
 import { isSameButForOrder } from '../../output/result-columns.ts';
 import { updateDocument } from '../../stores/documents.ts';
-import { asIn010, promptVersionOf } from '../../tasks/key.ts';
+import { bearerHeaderOf } from '../../tasks/http/bearer-header.ts';
+import { asIn010, isAmbiguousIn010, promptVersionOf } from '../../tasks/key.ts';
 import type { Task } from '../../tasks/task.ts';
 import type { Context } from '../../worker/context.ts';
 import { changedNames, hashedVariables } from '../changed-job.ts';
 import type { Plan } from '../work-files.ts';
+import type { Source } from './identify.ts';
+
+type JobVersion = Pick<Plan, 'promptVersion' | 'usesOldKeys' | 'replacedHeader'>;
 
 /**
  * Works out the job's version in this output, and says which variables have changed since its last run.
  *
- * rowcall 0.1.0 did not store a variable's value or the order of a schema's fields. So an output notes those when it
- * first sees them, and 0.1.0's entries and versions are taken to be of that value and order, and of no other.
+ * rowcall 0.1.0 did not store a variable's value, the order of a schema's fields or a long integer's last digits. So an
+ * output notes those when it first sees them, and 0.1.0's entries and versions are taken to be of those, and of no other.
  */
 export async function versionInOutput(
   { job, objects, warn }: Context,
   task: Task,
   out: string,
   opened: Manifest,
-): Promise<Pick<Plan, 'promptVersion' | 'usesOldKeys'>> {
-  const { sent } = task;
+): Promise<JobVersion> {
+  const replacedHeader = job.http && job.auth ? opened.bearerHeader : undefined;
+  const { sent } = (replacedHeader && task.keyedWith?.(replacedHeader)) ?? task;
   const variables = hashedVariables(opened.id, sent);
   const names = Object.keys(variables);
   // Refuse a variable that is not set now, before the output notes its empty text as the value.
@@ -40,13 +47,23 @@ export async function versionInOutput(
   if (sent.fieldOrder.length > 0 && !isReordered) {
     seenNow[`order:${digest(canonicalJson(sent.settings), 12)}`] = digest(JSON.stringify(sent.fieldOrder), 12);
   }
+  if (isFrom010 && sent.roundedBody !== undefined) {
+    const name = `integers:${digest(canonicalJson(sent.roundedBody), 12)}`;
+    seenNow[name] = digest(canonicalJson(sent.templates.request?.body), 12);
+    if (opened.firstSeen?.[name] === undefined) {
+      warn(
+        `${out} was begun by rowcall 0.1.0, which rounded integers beyond 2^53, such as the one in http.body. The writes that it sent are not repeated. To send them again with every digit, use --refresh.`,
+      );
+    }
+  }
 
   const noted = (manifest: Manifest): Manifest => {
     const firstSeen = { ...seenNow, ...manifest.firstSeen };
     const lastSeen = { ...manifest.lastSeen, ...variables };
-    const isKnown =
-      canonicalJson([firstSeen, lastSeen]) === canonicalJson([manifest.firstSeen ?? {}, manifest.lastSeen ?? {}]);
-    return isKnown ? manifest : { ...manifest, firstSeen, lastSeen };
+    const bearerHeader = bearerHeaderOf(job) ?? manifest.bearerHeader;
+    const before = [manifest.firstSeen ?? {}, manifest.lastSeen ?? {}, manifest.bearerHeader];
+    const isKnown = canonicalJson([firstSeen, lastSeen, bearerHeader]) === canonicalJson(before);
+    return isKnown ? manifest : { ...manifest, firstSeen, lastSeen, bearerHeader };
   };
   const { firstSeen } =
     noted(opened) === opened
@@ -67,6 +84,23 @@ export async function versionInOutput(
   }
 
   const isAsFirstSeen = !isReordered && changedNames(seenNow, firstSeen).length === 0;
-  const usesOldKeys = isAsFirstSeen && (isFrom010 || names.length === 0);
-  return { usesOldKeys, promptVersion: promptVersionOf(job, isFrom010 && usesOldKeys ? asIn010(sent) : sent) };
+  const usesOldKeys = isAsFirstSeen && (isFrom010 || !isAmbiguousIn010(sent));
+  const promptVersion = promptVersionOf(job, isFrom010 && usesOldKeys ? asIn010(sent) : sent);
+  return { usesOldKeys, promptVersion, replacedHeader };
+}
+
+/**
+ * rowcall 0.1.0 noted no header. If `auth` has taken the place of one since, the keys of its requests cannot be worked
+ * out, and every row would be sent again.
+ */
+export function refuseUnknownHeader(job: Job, out: string, version: JobVersion, sources: Source[]): void {
+  if (!job.http || !job.auth || version.replacedHeader) return;
+  const isOfOtherOldJob = ({ record }: Source): boolean =>
+    record !== undefined &&
+    record.origin === undefined &&
+    (record.pending ?? record.live)?.promptVersion !== version.promptVersion;
+  if (!sources.some(isOfOtherOldJob)) return;
+  throw new InvalidInputError(
+    `rowcall 0.1.0 wrote ${out} with another job. If auth replaces a header such as "authorization: Bearer \${NAME}", run the job once as it was and then add auth, so that no row is sent again. After any other change, choose another --out, which may send every row again.`,
+  );
 }

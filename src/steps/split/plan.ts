@@ -25,7 +25,7 @@ import type { Prepared, Splitting } from './prepare-sources.ts';
 import { registerVersion } from './register.ts';
 import { toUnits } from './units.ts';
 
-type Settled = Pick<Plan, 'outputId' | 'promptVersion' | 'usesOldKeys' | 'columns' | 'result'> &
+type Settled = Pick<Plan, 'outputId' | 'promptVersion' | 'usesOldKeys' | 'replacedHeader' | 'columns' | 'result'> &
   Pick<PlannedSources, 'departed'>;
 
 type RunStart = Pick<Plan, 'run' | 'startedAt'>;
@@ -46,7 +46,7 @@ interface Registered extends RunStart {
 export async function writePlan(splitting: Splitting, prepared: Prepared[], settled: Settled): Promise<Plan> {
   const { context, task, request, cursor, setAside } = splitting;
   const { job, objects, quota, clock } = context;
-  const { outputId, promptVersion, usesOldKeys, columns, result, departed } = settled;
+  const { outputId, promptVersion, usesOldKeys, replacedHeader, columns, result, departed } = settled;
   const resumed = prepared.flatMap(({ choice: { decision } }) =>
     decision.action === 'resume' ? decision.pending : [],
   );
@@ -99,6 +99,7 @@ export async function writePlan(splitting: Splitting, prepared: Prepared[], sett
     promptVersion,
     job: outlineOf(job, task.sent, outputId),
     usesOldKeys,
+    replacedHeader,
     tableFormat: job.format,
     columns,
     result,

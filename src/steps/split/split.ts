@@ -13,7 +13,7 @@ import { OutOfTime, SplitCursor } from './cursor.ts';
 import { findDeparted, removeDeparted } from './departed.ts';
 import { identifySources } from './identify.ts';
 import { findGatheredInputs, findNamedInputs } from './inputs.ts';
-import { versionInOutput } from './job-version.ts';
+import { refuseUnknownHeader, versionInOutput } from './job-version.ts';
 import { writePlan } from './plan.ts';
 import { openOutput, restoreSpend, settleSchema } from './prepare-output.ts';
 import { prepareSources } from './prepare-sources.ts';
@@ -64,6 +64,7 @@ async function splitOnce(context: Context, task: Task, given: RunRequest, cursor
   const splitting = { context, task, request, cursor, setAside, absentKeys };
 
   const identified = await identifySources(context, request.out, files, cursor);
+  refuseUnknownHeader(job, request.out, jobVersion, identified.sources);
   // `--overwrite` empties the output only once nothing can be refused any more. Until then its records are ignored.
   const willEmpty = request.overwrite && manifest.generation !== request.id;
   const sources = identified.sources.map((source) => (willEmpty ? { ...source, record: undefined } : source));

@@ -1,5 +1,5 @@
 import { InvalidInputError } from '../../errors.ts';
-import { digitsOf, parseWithExactIntegers } from '../../job/exact-integers.ts';
+import { digitsOf, parseWithExactIntegers, withRoundedIntegers } from '../../job/exact-integers.ts';
 import { allowFilter, isPlaceholder, parseTemplate, type Template } from '../../job/template.ts';
 import { cellJson } from '../../table/cell-text.ts';
 import type { Cell } from '../../table/value-type.ts';
@@ -32,6 +32,13 @@ export function bodyOf(body: unknown, contentType = 'application/json'): BodyTem
   throw new InvalidInputError(
     `http.body: ${contentType} cannot be templated. Send JSON, a form, or text as text/plain.`,
   );
+}
+
+/** The body that rowcall 0.1.0 sent for this one, or undefined if it has no integer that 0.1.0 rounded. */
+export function roundedBody(body: unknown, contentType = 'application/json'): unknown {
+  const exact = typeof body === 'string' && /json/i.test(contentType) ? writtenAsJson(body) : body;
+  const rounded = withRoundedIntegers(exact);
+  return JSON.stringify(rounded) === JSON.stringify(exact) ? undefined : rounded;
 }
 
 /** What `| json` makes of a cell: exactly one JSON value, or undefined if the cell holds none. */

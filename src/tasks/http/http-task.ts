@@ -13,11 +13,12 @@ import { unanswered } from '../outcomes.ts';
 import { Referee } from '../replies/referee.ts';
 import { type Part, Request, textPart } from '../request.ts';
 import { whatIsSent } from '../sent.ts';
-import type { Call, Outcome, Received, Reply, Task, TaskEnvironment } from '../task.ts';
+import type { Call, Keying, Outcome, Received, Rendered, Reply, Task, TaskEnvironment } from '../task.ts';
 import { unreadable } from '../unreadable.ts';
 import { Variables } from '../variables.ts';
+import { withBearerHeader } from './bearer-header.ts';
 import { failure, neverTwice } from './classify.ts';
-import { type HttpRowRequest, HttpTemplate } from './http-template.ts';
+import { type HttpRowRequest, HttpTemplate, type Rendering } from './http-template.ts';
 import { asOneHostsFailure, linksOf } from './links.ts';
 import { hasNextPage, NEXT_PAGE_WARNING } from './next-page.ts';
 import { success } from './success.ts';
@@ -104,8 +105,31 @@ export async function httpTask(
     return links?.haveManyHosts ? asOneHostsFailure(safe) : safe;
   };
 
+  const keying = (keyed: typeof http): Keying<HttpRowRequest> => {
+    const exact = new HttpTemplate(keyed, links);
+    // A write that 0.1.0 sent with a rounded integer is not repeated. Any other request is asked again, exactly.
+    const body = mayRepeat && REPEATABLE_METHODS.includes(exact.method) ? undefined : exact.roundedBody;
+    const rounded = body === undefined ? undefined : new HttpTemplate({ ...keyed, body }, links);
+    const settings = { kind: 'http', method: exact.method, schema: schema?.json ?? null };
+    return {
+      sent: { ...whatIsSent({ ...job, http: keyed }, settings, variables.settings), roundedBody: body },
+      bind(columns, sourceName) {
+        const reader = exact.bind(columns, sourceName, warn);
+        const oldReader = rounded?.bind(columns, sourceName, warn);
+        const toRequest = (rendered: Rendering): Rendered<HttpRowRequest> =>
+          'request' in rendered ? { request: new Request(rendered.request, partsOf) } : rendered;
+        return {
+          columns: reader.columns,
+          render: (row) => toRequest(reader.render(row)),
+          renderAsIn010: oldReader && ((row) => toRequest(oldReader.render(row))),
+        };
+      },
+    };
+  };
+
   return {
-    sent: whatIsSent(job, { kind: 'http', method: template.method, schema: schema?.json ?? null }, variables.settings),
+    ...keying(http),
+    keyedWith: (header) => keying(withBearerHeader(http, header)),
     writes: !mayRepeat,
     hasManyHosts: links?.haveManyHosts,
     resultType,
@@ -114,16 +138,6 @@ export async function httpTask(
     maxOutputTokens: 0,
     group: { maxRequests: 1, maxTextBytes: Infinity },
     concurrency: { initial: INITIAL_CONCURRENCY },
-    bind(columns, sourceName) {
-      const reader = template.bind(columns, sourceName, warn);
-      return {
-        columns: reader.columns,
-        render(row) {
-          const rendered = reader.render(row);
-          return 'request' in rendered ? { request: new Request(rendered.request, partsOf) } : rendered;
-        },
-      };
-    },
     async check() {
       const lookup = await variables.current();
       template.check(lookup);

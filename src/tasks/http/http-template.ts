@@ -22,7 +22,7 @@ import type { Row } from '../../table/value-type.ts';
 import { asBytes, BREAKS_HEADER, expandHeaders, parseHeaders } from '../job-headers.ts';
 import { rowError } from '../outcomes.ts';
 import type { Lookup } from '../variables.ts';
-import { type BodyTemplate, bodyOf, inUrl, jsonOf } from './body.ts';
+import { type BodyTemplate, bodyOf, inUrl, jsonOf, roundedBody } from './body.ts';
 import type { Links } from './links.ts';
 
 type Http = NonNullable<Job['http']>;
@@ -34,13 +34,15 @@ export interface HttpRowRequest {
   body?: Filled;
 }
 
-type Rendering = { request: HttpRowRequest } | { skip: true } | { error: RowError };
+export type Rendering = { request: HttpRowRequest } | { skip: true } | { error: RowError };
 
 /** A job's `http` section. Wherever a row's value is put, it stays text, unless a filter says otherwise. */
 export class HttpTemplate {
   readonly method: string;
   /** Scheme and host, with `${NAME}` unexpanded. Where rows give the whole URL, the hosts that they may name. */
   readonly origin: string;
+  /** The body as rowcall 0.1.0 sent it, if that rounded an integer in it. */
+  readonly roundedBody: unknown;
   private readonly templates: Template[];
   private readonly headers: Map<string, Template>;
   private readonly url: Template;
@@ -58,7 +60,9 @@ export class HttpTemplate {
     this.ownOddSegments = oddSegments(fill(this.url, new Map(), () => 'x'));
     this.headers = parseHeaders(headers, 'http.headers');
     const contentType = this.headers.get('content-type');
-    this.body = body === undefined ? undefined : bodyOf(body, contentType && unexpanded(fill(contentType, new Map())));
+    const type = contentType && unexpanded(fill(contentType, new Map()));
+    this.body = body === undefined ? undefined : bodyOf(body, type);
+    this.roundedBody = this.body && roundedBody(body, type);
     if (this.body && !contentType) this.headers.set('content-type', ['application/json']);
     this.templates = [this.url, ...this.headers.values(), this.body?.template ?? []];
   }
