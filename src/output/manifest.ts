@@ -3,7 +3,7 @@ import { readDocument, type Versioned } from '../stores/documents.ts';
 import type { ObjectStore } from '../stores/object-store.ts';
 import { joinUri, nameOf } from '../stores/uri.ts';
 import type { Column } from '../table/columns.ts';
-import type { BearerHeader } from '../tasks/http/bearer-header.ts';
+import type { BearerHeader } from '../tasks/bearer-header.ts';
 import { manifestFile, type PartFile, parsePartFile } from './layout.ts';
 import type { ResultField } from './result-columns.ts';
 import type { Tally } from './tally.ts';

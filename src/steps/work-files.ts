@@ -11,7 +11,7 @@ import type { ObjectStore } from '../stores/object-store.ts';
 import { joinUri } from '../stores/uri.ts';
 import type { Column } from '../table/columns.ts';
 import type { RowResult } from '../table/row-result.ts';
-import type { BearerHeader } from '../tasks/http/bearer-header.ts';
+import type { BearerHeader } from '../tasks/bearer-header.ts';
 import type { Repeat } from '../worker/repeats.ts';
 import type { RowSource } from '../worker/row-reader.ts';
 import { type ChunkPointer, chunksIn, type RunRequest, type WorkUnit } from './request.ts';

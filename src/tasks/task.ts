@@ -5,7 +5,7 @@ import type { ObjectStore } from '../stores/object-store.ts';
 import type { Secrets } from '../stores/secrets.ts';
 import type { RowError } from '../table/row-result.ts';
 import type { Row, ValueType } from '../table/value-type.ts';
-import type { BearerHeader } from './http/bearer-header.ts';
+import type { BearerHeader } from './bearer-header.ts';
 import type { Request } from './request.ts';
 import type { Sent } from './sent.ts';
 

@@ -5,7 +5,7 @@ import { cellJson, cellText } from '../table/cell-text.ts';
 import type { Column } from '../table/columns.ts';
 import type { RowError } from '../table/row-result.ts';
 import type { Cell, Row } from '../table/value-type.ts';
-import type { BearerHeader } from '../tasks/http/bearer-header.ts';
+import type { BearerHeader } from '../tasks/bearer-header.ts';
 import { asIn010, differsFrom010, isAmbiguousIn010, keyMaker } from '../tasks/key.ts';
 import type { Call, Rendered, Task } from '../tasks/task.ts';
 

@@ -5,7 +5,7 @@ import { manifestFile } from '../../output/layout.ts';
 import type { Manifest } from '../../output/manifest.ts';
 import { isSameButForOrder } from '../../output/result-columns.ts';
 import { updateDocument } from '../../stores/documents.ts';
-import { bearerHeaderOf } from '../../tasks/http/bearer-header.ts';
+import { bearerHeaderOf } from '../../tasks/bearer-header.ts';
 import { asIn010, isAmbiguousIn010, promptVersionOf } from '../../tasks/key.ts';
 import type { Task } from '../../tasks/task.ts';
 import type { Context } from '../../worker/context.ts';
@@ -101,6 +101,6 @@ export function refuseUnknownHeader(job: Job, out: string, version: JobVersion, 
     (record.pending ?? record.live)?.promptVersion !== version.promptVersion;
   if (!sources.some(isOfOtherOldJob)) return;
   throw new InvalidInputError(
-    `rowcall 0.1.0 wrote ${out} with another job. If auth replaces a header such as "authorization: Bearer \${NAME}", run the job once as it was and then add auth, so that no row is sent again. After any other change, choose another --out, which may send every row again.`,
+    `${out} was written by rowcall 0.1.0 with another job. If auth replaces a header such as "authorization: Bearer \${NAME}", run the job once as it was and then add auth, so that no row is sent again. After any other change, choose another --out, which may send every row again.`,
   );
 }

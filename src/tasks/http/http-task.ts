@@ -16,7 +16,7 @@ import { whatIsSent } from '../sent.ts';
 import type { Call, Keying, Outcome, Received, Rendered, Reply, Task, TaskEnvironment } from '../task.ts';
 import { unreadable } from '../unreadable.ts';
 import { Variables } from '../variables.ts';
-import { withBearerHeader } from './bearer-header.ts';
+import { withBearerHeader } from '../bearer-header.ts';
 import { failure, neverTwice } from './classify.ts';
 import { type HttpRowRequest, HttpTemplate, type Rendering } from './http-template.ts';
 import { asOneHostsFailure, linksOf } from './links.ts';

@@ -1,7 +1,7 @@
 // A request's key holds the name of the variable in its `authorization` header, which keeps two accounts apart. So that
 // putting `auth` in that header's place sends nothing again, an output notes the header, and the job is keyed as if it
 // were still there. On the wire the token overwrites it.
-import type { Job } from '../../job/job.ts';
+import type { Job } from '../job/job.ts';
 
 type Http = NonNullable<Job['http']>;
 
