@@ -78,7 +78,7 @@ test.each([
   [{ headers: { a: '{{v | json}}' }, body: '{{v | json}}' }, '"| json" works only in http.body'],
   [{ url: `${UNUSED}/?q={{v | path}}` }, '"| path" works only in the path'],
   [{ url: `${UNUSED}/{{v | url}}` }, '"| url" works only as the whole'],
-  [{ body: { a: '{{v | jsn}}' } }, 'one filter, of json'],
+  [{ body: { a: '{{v | jsn}}' } }, 'one filter, of file, json'],
 ])('%j is refused', async (http, words) => {
   await expect(bodyFor(http, { v: '1' })).rejects.toThrow(words);
 });
