@@ -58,7 +58,7 @@ export async function decide<Row extends Keyed>(
   if (earlier) {
     const checks = check(earlier.classifier);
     const reused = judge(earlier.classifier, checks);
-    if ('classifier' in reused && isAsBefore(checks, question, earlier.certificate))
+    if ('classifier' in reused && passesAudit(checks, question, earlier.certificate, reused.certificate))
       return { ...reused, audit: 'passed' };
     if (!hasEnoughRows(rows, question.agreement, false)) return { ...reused, audit: 'failed' };
   }
@@ -103,11 +103,15 @@ export async function buyChecks<Row extends Keyed>(
   };
 }
 
-/** Whether, at its old threshold, the classifier still answers about as many rows and is not plainly below the target. */
-function isAsBefore({ ofAgreement: rows }: Checks, { agreement }: Question, before: Certificate): boolean {
+/**
+ * Whether the classifier answers about as many rows as `before`, under its certificate `now`. A small audit certifies
+ * less than a large sample did, so it is also enough that the old threshold would still do.
+ */
+function passesAudit({ ofAgreement: rows }: Checks, { agreement }: Question, before: Certificate, now: Certificate): boolean {
+  const least = LEAST_KEPT_COVERAGE * before.coverage;
   const kept = keptAt(before.threshold, rows);
-  const chanceOfSoMany = 1 - binomialCdf(kept.filter(disagrees).length - 1, rows.length, 1 - agreement);
-  return chanceOfSoMany > RISK && kept.length / rows.length >= LEAST_KEPT_COVERAGE * before.coverage;
+  const chanceOfSoManyWrong = 1 - binomialCdf(kept.filter(disagrees).length - 1, rows.length, 1 - agreement);
+  return now.coverage >= least || (chanceOfSoManyWrong > RISK && kept.length / rows.length >= least);
 }
 
 function whyNot({ agreement, recall }: Question, { all }: Checks, risk: number): string {

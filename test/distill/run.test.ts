@@ -91,6 +91,17 @@ describe('a distilled run', { tags: ['slow'] }, () => {
     expect(moved.model).not.toBe(alike.model);
   });
 
+  test('takes up the classifier that the first release of its format stored', async () => {
+    const bench = await distillBench(500);
+    const { prompt_version } = await bench.run({}, { limit: 1 });
+    const stored = readFileSync(join(import.meta.dirname, '../fixtures/classifier-1.json'));
+    bench.write(`out/_rowcall/classifiers/${prompt_version}.json`, stored);
+    expect((await bench.run()).distill.audit).toBe('passed');
+    const rows = await bench.rows();
+    expect(shareOf(rows, 'isClassified')).toBeGreaterThan(0.5);
+    expect(shareOf(rows, 'agrees')).toBeGreaterThan(LEAST_AGREEMENT);
+  });
+
   test('warns of a rare class that it misses', async () => {
     const bench = await distillBench(ROWS, (text) => ({ ...answerOf(text, { piiShare: 0.1 }), topic: 'card' }));
     const { distill, notes } = await bench.run({ distill: { agreement: 0.7 } });

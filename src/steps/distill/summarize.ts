@@ -2,6 +2,7 @@ import { questionOf } from '../../distill/question.ts';
 import { RISK } from '../../distill/sizes.ts';
 import { formatShare } from '../../format.ts';
 import type { ClassRecall, Summary } from '../../output/summary.ts';
+import { addTally, rowsOf } from '../../output/tally.ts';
 import { readDocument } from '../../stores/documents.ts';
 import type { Context } from '../../worker/context.ts';
 import type { RunRequest } from '../request.ts';
@@ -23,8 +24,9 @@ export async function addDistillation(
     readDocument<RunDecision>(objects, decisionFile(request, plan)),
     readSpend(quota, plan.run),
   ]);
-  // The rows that were written may show some of the samples' bills already, so the two cannot be added.
-  if (summary.pending > 0 && samples.calls > summary.calls) {
+  if (rowsOf(summary) === 0) addTally(summary, { ...samples, calls: Math.round(samples.calls) });
+  else if (summary.pending > 0 && samples.calls > summary.calls) {
+    // The rows that were written may show some of the samples' bills already, so the two cannot be added.
     const { input_tokens, output_tokens, cost_usd } = samples;
     Object.assign(summary, { calls: Math.round(samples.calls), input_tokens, output_tokens, cost_usd });
   }
