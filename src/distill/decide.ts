@@ -107,7 +107,12 @@ export async function buyChecks<Row extends Keyed>(
  * Whether the classifier answers about as many rows as `before`, under its certificate `now`. A small audit certifies
  * less than a large sample did, so it is also enough that the old threshold would still do.
  */
-function passesAudit({ ofAgreement: rows }: Checks, { agreement }: Question, before: Certificate, now: Certificate): boolean {
+function passesAudit(
+  { ofAgreement: rows }: Checks,
+  { agreement }: Question,
+  before: Certificate,
+  now: Certificate,
+): boolean {
   const least = LEAST_KEPT_COVERAGE * before.coverage;
   const kept = keptAt(before.threshold, rows);
   const chanceOfSoManyWrong = 1 - binomialCdf(kept.filter(disagrees).length - 1, rows.length, 1 - agreement);
