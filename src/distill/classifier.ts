@@ -38,7 +38,7 @@ interface Parameters<Floats> {
 /** With its numbers as base64 of float32. */
 export type StoredClassifier = Parameters<string>;
 
-export const NO_PREDICTION: Prediction = { answer: -1, confidence: 0 };
+const NO_PREDICTION: Prediction = { answer: -1, confidence: 0 };
 
 /** Predicts a job's answer from an embedding. */
 export class Classifier {

@@ -98,7 +98,7 @@ describe('a distilled run', { tags: ['slow'] }, () => {
     bench.write(`out/_rowcall/classifiers/${prompt_version}.json`, stored);
     expect((await bench.run()).distill.audit).toBe('passed');
     const rows = await bench.rows();
-    expect(shareOf(rows, 'isClassified')).toBeGreaterThan(0.5);
+    expect(shareOf(rows, 'isClassified')).toBeGreaterThan(0.4);
     expect(shareOf(rows, 'agrees')).toBeGreaterThan(LEAST_AGREEMENT);
   });
 

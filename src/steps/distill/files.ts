@@ -6,7 +6,7 @@ import { joinUri } from '../../stores/uri.ts';
 import type { RunRequest } from '../request.ts';
 import { type Plan, versionFolder } from '../work-files.ts';
 
-export interface StoredCertified {
+interface StoredCertified {
   classifier: StoredClassifier;
   certificate: Certificate;
 }
