@@ -13,6 +13,7 @@ interface Finding {
   objects: ObjectStore;
   /** On AWS, the job's folder under `input/`. It is the input's folder of every upload. */
   uploads?: string;
+  readableFolders?: string[];
   warn(message: string): void;
 }
 
@@ -20,7 +21,7 @@ const FOR_DOCUMENTS = 'For a row per file, set input.format to files.';
 
 /** The sources that a job makes of its inputs. */
 export async function findJobSources(
-  { job, objects, uploads, warn }: Finding,
+  { job, objects, uploads, readableFolders, warn }: Finding,
   inputs: string[],
   out?: string,
   tables?: TableFinder,
@@ -30,7 +31,7 @@ export async function findJobSources(
   const isUpload = (uri: string): boolean => uploads !== undefined && isInside(uploads, uri);
   if (use === 'rows') {
     const folders = new Set(inputs.map((input) => (isUpload(input) ? `${uploads}/` : input)));
-    return findFolders(objects, [...folders], out, include);
+    return findFolders(objects, [...folders], out, include, readableFolders);
   }
 
   const onNotes = ([first, ...others]: string[]): void =>

@@ -36,12 +36,7 @@ export async function* readChunks(
   const { object, partition, listing } = source;
   if (listing) {
     const from = options.cursor as ChunkCursor | undefined;
-    const rows = readFiles(
-      objects,
-      listing.files,
-      { ...options, file: object.uri },
-      from?.restart as number | undefined,
-    );
+    const rows = readFiles(objects, listing, { ...options, file: object.uri }, from?.restart as number | undefined);
     return yield* toChunks(rows, partition, options, from);
   }
   if (object.size === 0 && !source.table) return options.warn(`${object.uri} is empty.`);

@@ -37,6 +37,7 @@ export function ruleProblems(job: JobFile): Problem[] {
   const callsModel = kind === 'prompt' || kind === 'embed';
 
   for (const [key, kinds] of Object.entries(ONLY_FOR)) {
+    if (key === 'readableFolders' && job.input?.format === 'files') continue;
     if (job[key as keyof JobFile] !== undefined && !kinds.includes(kind)) {
       refuse(key, `${key} is for ${kinds.join(' and ')} jobs, not for ${kind} jobs. Remove it.`);
     }

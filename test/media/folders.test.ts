@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process';
-import { cpSync, readdirSync, readFileSync, renameSync, rmSync } from 'node:fs';
+import { cpSync, readdirSync, readFileSync, renameSync, rmSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { estimate, loadJob, run } from '../../src/index.ts';
@@ -125,4 +125,45 @@ test('the example extracts the fields of each receipt', async () => {
       shop: answerTo('Read this receipt. ', readFileSync(join(input, path))),
     })),
   );
+});
+
+test.each(['parquet', 'delta'])(
+  'in %s, no file is there twice when its folder is read in another way',
+  async (format) => {
+    const { folder, write, run, out } = await photoBench();
+    const go = async (input, keys = FILES) => {
+      await run({ ...keys, format, prompt: '{{text}}' }, { input: join(folder, input) });
+      const { stdout } = await rowcall('show', out, '--format', 'jsonl');
+      return jsonLines(stdout).map(({ text }) => text);
+    };
+    write('letters/a.txt', 'A\nB');
+    write('letters/more/c.txt', 'C');
+    expect((await go('letters', {})).sort()).toEqual(['A', 'B', 'C']);
+    expect(await go('letters')).toEqual(['A\nB', 'C']);
+    expect(await go('letters/more/*.txt')).toEqual(['C']);
+    expect(await go('letters')).toEqual(['A\nB', 'C']);
+    expect((await go('letters', {})).sort()).toEqual(['A', 'B', 'C']);
+  },
+);
+
+test('a link out of the folder, a database and the ledger are not sent as text', async () => {
+  const { folder, write, run, out, warnings } = await photoBench();
+  write('letters/a.txt', 'A');
+  write('letters/data.db', `SQLite format 3${'\0'.repeat(500)}CREATE TABLE t`);
+  symlinkSync(write('private/notes.txt', 'Private'), join(folder, 'letters/link.txt'));
+  const go = async (keys = {}) => {
+    const options = { input: join(folder, 'letters'), state: join(folder, 'letters/state') };
+    await run({ ...FILES, ...keys, prompt: '{{text}}' }, options);
+    return (await readOutput(out, 'path, response')).map(({ path, response }) => [path, response]);
+  };
+  const others = [
+    ['a.txt', answerTo('A')],
+    ['data.db', null],
+  ];
+  expect(await go()).toEqual([...others, ['link.txt', null]]);
+  expect(warnings).toContainEqual(expect.stringContaining('links that lead out of the folder, such as link.txt'));
+  expect(await go({ readableFolders: [join(folder, 'private')] })).toEqual([
+    ...others,
+    ['link.txt', answerTo('Private')],
+  ]);
 });

@@ -336,3 +336,24 @@ test.each([
 ])('refuses the batch settings %j', (batch, message) => {
   expect(() => resolveJob({ model: MODEL, prompt: '{{text}}', batch })).toThrow(message);
 });
+
+test("Google's names are taken in snake case, and a response_format of text asks for no JSON", async () => {
+  const params = {
+    safety_settings: [],
+    generation_config: { max_output_tokens: 9 },
+    response_format: { type: 'text' },
+  };
+  const { ask, task, requests } = await signedIn({ params });
+  await ask({ text: 'Hello' });
+  const { contents: _, ...rest } = requests[0].body;
+  expect(rest).toEqual({ safetySettings: [], generationConfig: { maxOutputTokens: 9 } });
+  expect(task.maxOutputTokens).toBe(9);
+  await expect(signedIn({ maxTokens: 5, params: { max_output_tokens: 9 } })).rejects.toThrow('maxTokens sets it');
+});
+
+test('what the model says before it runs code is not its answer', async () => {
+  const parts = [{ text: 'Let me see.' }, { executableCode: {} }, { codeExecutionResult: {} }, { text: '4' }];
+  const { url } = await serve(() => ({ body: { candidates: [{ content: { parts }, finishReason: 'STOP' }] } }));
+  const { ask } = await taskFor({ model: MODEL, baseUrl: url, prompt: '{{text}}' });
+  expect((await ask({ text: 'Two and two?' })).values).toEqual(['4']);
+});

@@ -1,3 +1,4 @@
+import pMap from 'p-map';
 import { InvalidInputError } from '../../errors.ts';
 import { digest } from '../../hash.ts';
 import type { Job } from '../../job/job.ts';
@@ -9,8 +10,9 @@ import { type Includes, includesOf } from './include.ts';
 import { lookAt } from './location.ts';
 import { pathIn } from './read.ts';
 
-/** Fewer than for tables: `_index.md` and `_DSC0001.JPG` are documents. */
-const NO_DOCUMENT = /^(\.|~\$|(thumbs\.db|desktop\.ini|_SUCCESS|_rowcall|__MACOSX)?$)|_\$folder\$$/i;
+/** Fewer than for tables: `_index.md` and `_DSC0001.JPG` are documents. The ledger is there if `--state` is in the folder. */
+const NO_DOCUMENT =
+  /^(\.|~\$|(thumbs\.db|desktop\.ini|ledger\.db(-wal|-shm|-journal)?|_SUCCESS|_rowcall|__MACOSX)?$)|_\$folder\$$/i;
 
 /** Whether a file gets no row when the folder above `names` is read. */
 export function isNoDocument(names: string[]): boolean {
@@ -23,6 +25,7 @@ export async function findFolders(
   inputs: string[],
   out?: string,
   include?: Job['input']['include'],
+  readableFolders: string[] = [],
 ): Promise<SourceFile[]> {
   const includes = await includesOf(include);
   const found = await listFolders(objects, inputs, out, includes);
@@ -32,7 +35,10 @@ export async function findFolders(
     );
   if (found.size === 0)
     throw new InvalidInputError(`${inputs.join(', ')}: it holds only hidden files or this run's output.`);
-  return [...found].map(([folder, files]) => {
+  const named = new Set(inputs.map(toUri));
+  return pMap(found, async ([folder, files]) => {
+    const unnamed = files.filter(({ uri }) => !named.has(uri));
+    const outside = await linksOutOf(objects, [folder, ...readableFolders], unnamed);
     const { names, versions } = tagsOf(folder, files);
     const isCurrent = async (): Promise<boolean> =>
       tagsOf(folder, (await listFolders(objects, inputs, out, includes)).get(folder) ?? []).versions === versions;
@@ -41,10 +47,18 @@ export async function findFolders(
     return {
       object: { uri: folder, size, etag: names, modifiedAt },
       partition: {},
-      reading: versions,
-      listing: { files, isCurrent },
+      reading: outside.length === 0 ? versions : digest(JSON.stringify([versions, outside]), 32),
+      listing: { files, outside, isCurrent },
     };
   });
+}
+
+/** The files that are links to somewhere outside all of the `roots`. */
+async function linksOutOf(objects: ObjectStore, roots: string[], files: ObjectInfo[]): Promise<string[]> {
+  const realRoots = await Promise.all(roots.map((root) => realUriOf(objects, root)));
+  const targets = await pMap(files, ({ uri }) => realUriOf(objects, uri), { concurrency: 16 });
+  const isOutside = (target: string): boolean => !realRoots.some((root) => isInside(root, target));
+  return files.filter((_, index) => isOutside(targets[index] as string)).map(({ uri }) => uri);
 }
 
 /** `names` survives a copy, and so tells a folder that has moved. `versions` changes with any write to its files. */

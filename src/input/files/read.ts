@@ -23,19 +23,26 @@ export function pathIn(folder: string, uri: string): string {
 /** Each file of the folder `options.file` is a row. Reading starts at the file of index `from`. */
 export async function* readFiles(
   objects: ObjectStore,
-  files: ObjectInfo[],
+  { files, outside }: { files: ObjectInfo[]; outside: string[] },
   options: ReaderOptions,
   from = 0,
 ): AsyncGenerator<ParsedRows> {
+  const unreadable = new Set(outside);
   const rowOf = async (file: ObjectInfo): Promise<[string, number, string | null]> => [
     pathIn(options.file, file.uri),
     file.size,
-    await textOf(objects, file, options),
+    unreadable.has(file.uri) ? null : await textOf(objects, file, options),
   ];
   let index = from;
   let hasWarned = !options.referenced.some((name) => name.toLowerCase() === 'text');
+  if (outside[0] && !hasWarned) {
+    options.warn(
+      `${options.file}: links that lead out of the folder, such as ${pathIn(options.file, outside[0])}, have no text. ` +
+        "To read them, add where they lead to the job's readableFolders.",
+    );
+  }
   for await (const row of pMapIterable(files.slice(from), rowOf, { concurrency: FILES_AT_ONCE })) {
-    if (row[2] === null && !hasWarned) {
+    if (row[2] === null && !hasWarned && !unreadable.has((files[index] as ObjectInfo).uri)) {
       options.warn(
         `${options.file}: some files, such as ${row[0]}, have no text: they are not text in a known encoding, or are over ` +
           `${sizeText(MAX_ROW_CHARACTERS)}. A prompt can attach a picture or a PDF with {{path | file}}.`,
@@ -56,7 +63,8 @@ async function textOf(objects: ObjectStore, file: ObjectInfo, options: ReaderOpt
     if (mediaTypeOf(head) || ARCHIVE.test(head.toString('hex', 0, 4))) return null;
     let text = '';
     for await (const block of decodeBlocks(bytes, { ...options, file: file.uri })) text += block.text;
-    return text;
+    // A table may be padded with NULs, but a file that goes on after a run of them is binary, such as a database.
+    return /\0\0[^\0]/.test(text) ? null : text;
   } catch (error) {
     if (error instanceof InvalidInputError) return null;
     throw error;

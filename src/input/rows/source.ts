@@ -29,7 +29,12 @@ export interface SourceFile {
   /** The folder that was given as input, if the file was found in one. */
   root?: string;
   /** Set for a folder whose rows are these files. `object` then sums them up, and no store knows it. */
-  listing?: { files: ObjectInfo[]; isCurrent(): Promise<boolean> };
+  listing?: {
+    files: ObjectInfo[];
+    /** Those that are links to a place which the job may not read. */
+    outside: string[];
+    isCurrent(): Promise<boolean>;
+  };
 }
 
 export function fingerprintOf(objects: ObjectStore, { object, listing }: SourceFile): Promise<string> {

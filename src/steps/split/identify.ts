@@ -1,5 +1,6 @@
 import pMap from 'p-map';
 import { fingerprintOf, type SourceFile, withoutReading } from '../../input/rows/source.ts';
+import { folderOf } from '../../media/scope.ts';
 import { parsePartFile, sourceFile, sourceName, sourceUri } from '../../output/layout.ts';
 import type { SourcePlace, SourceRecord } from '../../output/manifest.ts';
 import { readDocument } from '../../stores/documents.ts';
@@ -30,7 +31,7 @@ const AT_ONCE = { concurrency: 16 };
 
 /**
  * Finds which of the output's sources each file is, so that a file that was moved, or is reached by another path, is
- * not added a second time. `displaced` names the sources whose path now leads to a file that is another source.
+ * not added a second time. `displaced` names the sources whose path, or whose files, now belong to another source.
  */
 export async function identifySources(
   context: Context,
@@ -46,7 +47,8 @@ export async function identifySources(
   // Only files on disk that may have moved need a search through all the records. On S3, a new key is a new source.
   const unsure = found.filter(({ path, known }) => !isS3(path) && !known);
   const taken = new Set(found.flatMap(({ known }) => known?.name ?? []));
-  const others = unsure.length > 0 ? await knownSources(objects, out, taken) : [];
+  const others =
+    unsure.length > 0 || files.some(({ listing }) => listing) ? await knownSources(objects, out, taken) : [];
   const unmatched = await match(objects, unsure, others);
 
   const all = [...found.flatMap(({ known }) => known ?? []), ...unmatched];
@@ -73,9 +75,20 @@ export async function identifySources(
     return { file, name, record: known?.record, place };
   };
 
-  const paths = new Set(found.map(({ path }) => path));
-  const displaced = unmatched.filter(({ paths: [beside] }) => paths.has(beside)).map(({ name }) => name);
-  return { sources: await pMap(found, toSource, AT_ONCE), displaced };
+  return { sources: await pMap(found, toSource, AT_ONCE), displaced: displacedBy(found, unmatched) };
+}
+
+/** A folder that is one source shares its files with any source inside or around it, whose rows would be there twice. */
+function displacedBy(found: FoundFile[], others: KnownSource[]): string[] {
+  if (others.length === 0) return [];
+  const pathsAndParents = new Set<string>();
+  for (const { path } of found) {
+    for (let each = path; !pathsAndParents.has(each); each = folderOf(each)) pathsAndParents.add(each);
+  }
+  const folders = found.filter(({ file }) => file.listing).map(({ path }) => path);
+  return others
+    .filter(({ paths: [beside] }) => pathsAndParents.has(beside) || folders.some((folder) => isInside(folder, beside)))
+    .map(({ name }) => name);
 }
 
 /** Tries the record that the file's path names. On disk it counts only if it is known to be of this very file. */

@@ -27,6 +27,7 @@ import { Attacher, blankPicture } from './files/attach.ts';
 import type { Attachment } from './files/attachment.ts';
 import { modelRenderer } from './files/renderer.ts';
 import { Uploads } from './files/upload.ts';
+import { ApiChoice, apisToTry, isChatReply } from './gateway.ts';
 import { promptCodec } from './prompt-codec.ts';
 import { type Target, targetOf } from './providers/presets.ts';
 import { Replicas } from './replicas.ts';
@@ -90,8 +91,17 @@ export class ModelTask implements Task {
   private readonly attacher: Attacher;
   private readonly uploads = new Uploads();
   private lastRoute: Route | undefined;
+  /** Present where the endpoint may serve the model under another API. That one's task is opened when first needed. */
+  private otherApi: { job: Job; choice: ApiChoice; task?: Promise<ModelTask | undefined> } | undefined;
 
   static async create(job: Job, environment: TaskEnvironment): Promise<ModelTask> {
+    const [first, second] = await apisToTry(job, environment.secrets);
+    const task = await ModelTask.open(first, environment);
+    if (second) task.otherApi = { job: second, choice: new ApiChoice(task.account !== undefined) };
+    return task;
+  }
+
+  private static async open(job: Job, environment: TaskEnvironment): Promise<ModelTask> {
     const target = targetOf(job);
     const { schemaSubset, batchLacksSchemas, chat, files } = target.provider;
     const mayCite = files.citingModels?.test(target.model) && filePlaceholdersOf(job).length > 0;
@@ -199,7 +209,67 @@ export class ModelTask implements Task {
     await this.route();
   }
 
-  async call(calls: Call[], signal: AbortSignal): Promise<Reply> {
+  call(calls: Call[], signal: AbortSignal): Promise<Reply> {
+    const first = (): Promise<Reply> => this.callOwnApi(calls, signal);
+    return this.otherApi?.choice.send(first, async () => (await this.otherTask())?.call(calls, signal)) ?? first();
+  }
+
+  review(recorded: Recorded): Review | Promise<Review> {
+    const { reply, isRuled } = recorded;
+    const mayBeRead = this.otherApi && reply && (isRuled || this.job.rules?.length);
+    return mayBeRead
+      ? this.readerOf(reply).then(({ referee }) => referee.review(recorded))
+      : this.referee.review(recorded);
+  }
+
+  async close(): Promise<void> {
+    await this.transport.close();
+    await (await this.otherApi?.task)?.close();
+  }
+
+  /** The base URLs and headers for the variables as they are now. Throws `InvalidInputError` if those cannot work. */
+  async route(): Promise<Route> {
+    const lookup = await this.variables.current();
+    if (this.lastRoute?.lookup !== lookup) this.lastRoute = this.routeFor(lookup);
+    return this.lastRoute;
+  }
+
+  /** What a reply to `count` requests means, with no key or `${NAME}` value left in it. */
+  async read(reply: RawReply, count: number): Promise<Outcome> {
+    return (await this.readerOf(reply)).readOwn(reply, count);
+  }
+
+  private async readOwn(reply: RawReply, count: number): Promise<Outcome> {
+    const { asked } = this.lastRoute ?? (await this.route());
+    const safe = { ...reply, text: this.variables.withoutCredentials(reply.text) };
+    return this.variables.scrubbed(await readReply(this.codec, safe, count, asked, this.environment.clock.now()));
+  }
+
+  /** The task that can read a reply which a batch or the ledger holds. It may have come from the other API. */
+  private async readerOf({ status, text }: Pick<RawReply, 'status' | 'text'>): Promise<ModelTask> {
+    const isOthers = this.otherApi && status < 300 && isChatReply(text) !== (this.job.api === 'chat');
+    return (isOthers && (await this.otherTask())) || this;
+  }
+
+  /** Undefined if the job cannot be sent to the other API, as when its credentials are of no use. */
+  private async otherTask(): Promise<ModelTask | undefined> {
+    const open = async (job: Job): Promise<ModelTask | undefined> => {
+      let task: ModelTask | undefined;
+      try {
+        task = await ModelTask.open(job, this.environment);
+        await task.check();
+        return task;
+      } catch (error) {
+        await task?.close();
+        if (error instanceof InvalidInputError) return undefined;
+        throw error;
+      }
+    };
+    if (this.otherApi) this.otherApi.task ??= open(this.otherApi.job);
+    return this.otherApi?.task;
+  }
+
+  private async callOwnApi(calls: Call[], signal: AbortSignal): Promise<Reply> {
     const { clock } = this.environment;
     const deadline = clock.now() + this.job.retry.timeoutSeconds * 1000;
     const bounds = { deadline, signal, maxBytes: this.codec.maxReplyBytes };
@@ -212,28 +282,6 @@ export class ModelTask implements Task {
     const outcome = await this.replicas.send((replica) => this.ask(requests, replica, bounds), signal, mayGoOn);
     // Drop the limits that a replica states, since the job's quota covers all the replicas.
     return { ...outcome, rates: undefined };
-  }
-
-  review(recorded: Recorded): Review | Promise<Review> {
-    return this.referee.review(recorded);
-  }
-
-  close(): Promise<void> {
-    return this.transport.close();
-  }
-
-  /** The base URLs and headers for the variables as they are now. Throws `InvalidInputError` if those cannot work. */
-  async route(): Promise<Route> {
-    const lookup = await this.variables.current();
-    if (this.lastRoute?.lookup !== lookup) this.lastRoute = this.routeFor(lookup);
-    return this.lastRoute;
-  }
-
-  /** What a reply to `count` requests means, with no key or `${NAME}` value left in it. */
-  async read(reply: RawReply, count: number): Promise<Outcome> {
-    const { asked } = this.lastRoute ?? (await this.route());
-    const safe = { ...reply, text: this.variables.withoutCredentials(reply.text) };
-    return this.variables.scrubbed(await readReply(this.codec, safe, count, asked, this.environment.clock.now()));
   }
 
   private ask(requests: unknown[], replica: number, bounds: Bounds): Promise<Reply> {
@@ -272,7 +320,7 @@ export class ModelTask implements Task {
     upload?.close();
     if ('failure' in response) return this.variables.scrubbed(unanswered(response, origin));
     const raw = { status: response.status, headers: response.headers, ...bodyText(response, bounds.maxBytes) };
-    const outcome = await this.read(raw, requests.length);
+    const outcome = await this.readOwn(raw, requests.length);
     const restoreMarks = raw.status >= 400 && raw.status < 500 && this.codec.dropCacheMarks?.(sent, raw.text);
     if (restoreMarks) {
       const unmarked = await this.send(requests, replica, bounds, token);

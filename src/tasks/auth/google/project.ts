@@ -44,6 +44,8 @@ export function withPlace(base: URL, defaults: Place, whereToSet: string): URL {
     throw new InvalidInputError(`"${location}" is no Google Cloud location. Give one such as global or europe-west4.`);
   }
   const url = new URL(base);
+  // Added here rather than to `baseUrl`, which is in the keys, so that they are the same through a gateway's chat API.
+  if (url.pathname === '/') url.pathname = '/v1';
   toApiRoot(url, location);
   url.pathname = `${url.pathname.replace(/\/$/, '')}/projects/${project}/locations/${location}`;
   return url;

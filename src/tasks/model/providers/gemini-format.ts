@@ -29,7 +29,10 @@ const NATIVE_PARAMETERS = new Map<string, (value: unknown, model: string) => obj
   ['dimensions', (outputDimensionality) => ({ outputDimensionality })],
   [
     'response_format',
-    (format) => ({ responseMimeType: 'application/json', responseJsonSchema: Object(format).json_schema?.schema }),
+    (format) => {
+      const { type, json_schema: named } = Object(format);
+      return type === 'text' ? {} : { responseMimeType: 'application/json', responseJsonSchema: named?.schema };
+    },
   ],
 ]);
 
@@ -109,7 +112,9 @@ export function fromNative({
 
   const { content, finishReason } = candidates?.[0] ?? {};
   const parts = Array.isArray(content?.parts) ? content.parts : [];
-  const text = parts.map((part) => (part?.thought ? '' : (part?.text ?? ''))).join('');
+  // What the model says before it runs code is not its answer.
+  const answer = parts.slice(parts.findLastIndex((part) => part?.executableCode || part?.codeExecutionResult) + 1);
+  const text = answer.map((part) => (part?.thought ? '' : (part?.text ?? ''))).join('');
   const callsTool = parts.some((part) => part?.functionCall);
   const reason = promptFeedback?.blockReason
     ? `content_filter: ${promptFeedback.blockReason}`

@@ -127,8 +127,9 @@ export function targetOf(job: Job): Target {
   const [prefix = '', ...rest] = (job.model ?? '').split('/');
   const providerName = prefix.toLowerCase();
   const model = rest.join('/');
-  // Vertex also has an endpoint in OpenAI's dialect, where a model is named `google/…`.
-  const isVertexChat = providerName === 'vertex' && job.baseUrl && (job.api === 'chat' || model.includes('/'));
+  // Vertex also has endpoints in OpenAI's dialect, where a model is named `google/…`. Gateways serve Claude in it too.
+  const namesChat = /^claude|\//.test(model) || /\/(endpoints\/|chat\/completions)/.test(String(job.baseUrl));
+  const isVertexChat = providerName === 'vertex' && job.baseUrl && (job.api === 'chat' || namesChat);
   const preset = Object.hasOwn(PRESETS, providerName) && !isVertexChat ? PRESETS[providerName] : undefined;
   if (!preset && !job.baseUrl) {
     throw new InvalidInputError(

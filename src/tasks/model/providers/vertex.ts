@@ -34,7 +34,6 @@ export function vertex(named: string): Provider {
   const path = `/publishers/google/models/${encodeURIComponent(named)}`;
   return {
     baseUrl: VERTEX_URL,
-    basePath: '/v1',
     keyVariable: 'GOOGLE_APPLICATION_CREDENTIALS',
     pricedAs: 'google',
     tokenRule: 'used',
@@ -57,8 +56,8 @@ function generateContent(path: string): ChatDialect {
     hasJsonMode: true,
     path: () => `${path}:generateContent`,
     capIn: (params) => configIn(params).maxOutputTokens,
-    conflicts(params, { schema, maxTokens }) {
-      const config = configIn(params);
+    conflicts(given, { schema, maxTokens }) {
+      const [params, config] = [inCamelCase(given), configIn(given)];
       return [
         ['contents', params.contents, "the job's own prompt or messages make them"],
         ['systemInstruction', params.systemInstruction, 'system sets it'],
@@ -75,12 +74,20 @@ function generateContent(path: string): ChatDialect {
 
 /** The part of `params` that is Gemini's `generationConfig`, whether it is written in Google's names or OpenAI's. */
 function configIn(params: Params, model = ''): Params {
-  const { generationConfig, service_tier: _inHeaders, n: _one, ...others } = params;
+  const { service_tier: _inHeaders, n: _one, ...inBody } = params;
+  const { generationConfig, ...others } = inCamelCase(inBody);
   const entries = Object.entries(others).filter(([name]) => !REQUEST_FIELDS.includes(name));
   const translated = entries.map(([name, value]) =>
     hasNativeForm(name) ? nativeParameters({ [name]: value }, model) : { [name]: value },
   );
-  return Object.assign({}, ...translated, generationConfig);
+  return Object.assign({}, ...translated, inCamelCase(Object(generationConfig), false));
+}
+
+/** Google takes each field in snake case too, as its Python examples write them. OpenAI's names are kept to be translated. */
+function inCamelCase(params: Params, keepsOpenAiNames = true): Params {
+  const camel = (name: string): string =>
+    keepsOpenAiNames && hasNativeForm(name) ? name : name.replace(/_([a-z])/g, (_, letter) => letter.toUpperCase());
+  return Object.fromEntries(Object.entries(params).map(([name, value]) => [camel(name), value]));
 }
 
 function encode({ model, system, messages, maxTokens, params, format }: Chat): object {
@@ -90,7 +97,7 @@ function encode({ model, system, messages, maxTokens, params, format }: Chat): o
       parts: partsOf(content),
     })),
     systemInstruction: system ? { role: 'user', parts: partsOf(system) } : undefined,
-    ...Object.fromEntries(REQUEST_FIELDS.map((name) => [name, params[name]])),
+    ...Object.fromEntries(REQUEST_FIELDS.map((name) => [name, inCamelCase(params)[name]])),
     generationConfig: {
       ...configIn(params, model),
       ...(maxTokens && { maxOutputTokens: maxTokens }),
