@@ -14,7 +14,7 @@ import { answerRows } from '../worker/answer-rows.ts';
 import { type Context, withTask } from '../worker/context.ts';
 import { bindRows } from '../worker/row-reader.ts';
 import { withWorker } from '../worker/worker.ts';
-import { withBlobsDecoded } from './blobs.ts';
+import { blobJoinedInto, withBlobsDecoded } from './blobs.ts';
 
 /** The query stopped before it had all its answers. Those it has are in the ledger. */
 export class QueryStoppedError extends Error {
@@ -80,7 +80,9 @@ export class Answers {
     }
     const { job, resultType, answers } = await this.open(target);
     const rows = args
-      .map((argument) => (isJobFile(target) ? rowOf(argument, target) : { prompt: argument }))
+      .map((argument) =>
+        isJobFile(target) ? rowOf(argument, target) : { prompt: blobJoinedInto(argument) ?? argument },
+      )
       .map((row) => withBlobsDecoded(row) as Row);
     const results = await this.withTaskOf(job, (context, task) => this.answer(context, task, rows, target));
     for (const [index, result] of results.entries()) answers.set(args[index] as string, answerOf(result, resultType));

@@ -3,6 +3,7 @@ import { cpSync, readdirSync, readFileSync, renameSync, rmSync, symlinkSync } fr
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { estimate, loadJob, run } from '../../src/index.ts';
+import { blobJoinedInto } from '../../src/sql/blobs.ts';
 import { jsonLines, rowcall } from '../input/cli.ts';
 import { readOutput } from '../support/duckdb.ts';
 import { PROJECT } from '../support/scratch.ts';
@@ -112,6 +113,15 @@ test('SQL attaches a BLOB, and a path below the working folder', { tags: ['slow'
   ]);
 });
 
+test('a BLOB that is joined into a prompt is found, and a quoted header is not', () => {
+  const escaped = (byte) =>
+    byte >= 32 && byte < 127 && byte !== 92
+      ? String.fromCharCode(byte)
+      : `\\x${byte.toString(16).toUpperCase().padStart(2, '0')}`;
+  expect(blobJoinedInto(`Décris: ${[...png(1)].map(escaped).join('')}\nMerci`)).toBe(png(1).toString('base64'));
+  expect(blobJoinedInto('What starts with \\x89PNG\\x0D\\x0A\\x1A\\x0A?')).toBeUndefined();
+});
+
 test('the example extracts the fields of each receipt', async () => {
   const { folder, simulator, out, state } = await photoBench();
   const input = join(folder, 'receipts');
@@ -129,6 +139,7 @@ test('the example extracts the fields of each receipt', async () => {
 
 test.each(['parquet', 'delta'])(
   'in %s, no file is there twice when its folder is read in another way',
+  { tags: ['slow'] },
   async (format) => {
     const { folder, write, run, out } = await photoBench();
     const go = async (input, keys = FILES) => {
