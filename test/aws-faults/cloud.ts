@@ -192,12 +192,12 @@ function skippingClock() {
 function mortal(store, isAlive) {
   const never = new Promise(() => {});
   return new Proxy(store, {
-    get:
-      (_, name) =>
-      (...args) => {
+    get: (_, name) =>
+      store[name] &&
+      ((...args) => {
         if (!isAlive()) return never;
         const result = store[name](...args);
         return result instanceof Promise ? result.then((value) => (isAlive() ? value : never)) : result;
-      },
+      }),
   });
 }
