@@ -4,7 +4,7 @@ import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { PutSecretValueCommand, SecretsManagerClient } from '@aws-sdk/client-secrets-manager';
-import { DEFAULT_STACK, type Deployment } from '../src/aws/deployment.ts';
+import type { Deployment } from '../src/aws/deployment.ts';
 import { EnvironmentError } from '../src/errors.ts';
 import { clientSettings } from '../src/stores/aws/client.ts';
 import { clientEnvironment } from './start.ts';
@@ -24,24 +24,36 @@ interface DeployOptions {
   keys: Record<string, string>;
 }
 
-/** Deploys an app with the plain CDK CLI, as it would be deployed to AWS. */
-export async function deploy(options: DeployOptions): Promise<Deployment & { outputs: Record<string, string> }> {
-  const { endpoint, app, context, folder, keys } = options;
-  const outputsFile = join(folder, 'outputs.json');
-  const contextFlags = Object.entries(context).flatMap(([name, value]) => ['--context', `${name}=${value}`]);
-  await Promise.all([
-    cdk(endpoint, 'bootstrap', ACCOUNT, '--app', ''),
-    cdk(endpoint, 'synth', '--quiet', '--app', `npx tsx ${app}`, '--output', folder, ...contextFlags),
-  ]);
-  await cdk(endpoint, 'deploy', '--app', folder, '--require-approval', 'never', '--outputs-file', outputsFile);
+type Deployed = Deployment & { outputs: Record<string, string> };
 
-  const outputs = JSON.parse(await readFile(outputsFile, 'utf8'))[DEFAULT_STACK];
+/** Makes what the CDK needs in an account before its first deployment. */
+export function bootstrap(endpoint: string): Promise<void> {
+  return cdk(endpoint, 'bootstrap', ACCOUNT, '--app', '');
+}
+
+/** Deploys an app with the plain CDK CLI, as it would be deployed to AWS, and fills its secret. */
+export async function deploy({ endpoint, app, context, folder, keys }: DeployOptions): Promise<Deployed> {
+  const contextFlags = Object.entries(context).flatMap(([name, value]) => ['--context', `${name}=${value}`]);
+  await cdk(endpoint, 'synth', '--quiet', '--app', `npx tsx ${app}`, '--output', folder, ...contextFlags);
+  const deployed = await deploySynthesised(endpoint, folder);
+  await storeKeys(endpoint, deployed, keys);
+  return deployed;
+}
+
+/** Creates or updates the one stack that has been synthesised to `folder`. */
+export async function deploySynthesised(endpoint: string, folder: string): Promise<Deployed> {
+  const outputsFile = join(folder, 'outputs.json');
+  await cdk(endpoint, 'deploy', '--app', folder, '--require-approval', 'never', '--outputs-file', outputsFile);
+  const [outputs] = Object.values<Deployed['outputs']>(JSON.parse(await readFile(outputsFile, 'utf8')));
+  return { ...JSON.parse(outputs.RowcallDeployment), outputs };
+}
+
+export async function storeKeys(endpoint: string, { outputs }: Deployed, keys: DeployOptions['keys']): Promise<void> {
   const secret = { SecretId: outputs.RowcallSecretArn, SecretString: JSON.stringify(keys) };
   const credentials = { accessKeyId: 'test', secretAccessKey: 'test' };
   await new SecretsManagerClient({ ...clientSettings(), endpoint, region: 'us-east-1', credentials }).send(
     new PutSecretValueCommand(secret),
   );
-  return { ...JSON.parse(outputs.RowcallDeployment), outputs };
 }
 
 async function cdk(endpoint: string, ...args: string[]): Promise<void> {

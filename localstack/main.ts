@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { Command, InvalidArgumentError } from 'commander';
 import { EnvironmentError } from '../src/errors.ts';
 import { startSimulator } from '../src/simulator/server.ts';
-import { deploy } from './deploy.ts';
+import { bootstrap, deploy } from './deploy.ts';
 import { clientEnvironment, isLocalStack, startLocalStack } from './start.ts';
 
 const { port, baseUrl } = new Command('npm run localstack --')
@@ -39,6 +39,7 @@ async function setUp(): Promise<void> {
   cleanUps.push(simulator.close);
 
   console.error('Deploying the stack, which takes about a minute');
+  await bootstrap(endpoint);
   const context = { baseUrl: baseUrl ?? simulator.url.replace('127.0.0.1', await hostFromFunctions()) };
   const keys = { OPENAI_API_KEY: 'not-a-key' };
   const { bucket, jobs } = await deploy({ endpoint, app: 'infra/app.ts', context, folder, keys });

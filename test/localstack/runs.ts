@@ -22,7 +22,7 @@ export function csvOf(label, rows) {
 }
 
 /** What a user of the deployment does, through the same AWS calls. */
-export function userOf({ bucket, stateMachineArn, folder }) {
+export function userOf({ stack, bucket, stateMachineArn, folder }) {
   const [s3, sfn, objects] = [createS3Client(), new SFNClient(), new S3Store()];
   const arnOf = (name) => `${stateMachineArn.replace(':stateMachine:', ':execution:')}:${name}`;
   const outOf = (job) => `s3://${bucket}/output/${job}`;
@@ -67,7 +67,9 @@ export function userOf({ bucket, stateMachineArn, folder }) {
   const lambda = new LambdaClient();
   const functions = lambda.send(new ListFunctionsCommand());
   const functionOf = async (handler) =>
-    (await functions).Functions.find(({ Handler }) => Handler === `${handler}.handler`);
+    (await functions).Functions.find(
+      ({ FunctionName, Handler }) => FunctionName.startsWith(`${stack}-`) && Handler === `${handler}.handler`,
+    );
 
   async function invoke(handler, event) {
     const { FunctionName } = await functionOf(handler);

@@ -52,11 +52,18 @@ const SERVICES = {
     return { ...localStack, folder, callLog };
   },
 
+  async bootstrapped(service) {
+    const { bootstrap } = await import('../../localstack/deploy.ts');
+    await bootstrap((await service('localstack')).endpoint);
+    return true;
+  },
+
   async deployment(service, onEnd) {
     const { deploy } = await import('../../localstack/deploy.ts');
     const { startSimulator } = await import('../../src/simulator/server.ts');
     const { KEYS, SIMULATED } = await import('../localstack/stack/jobs.ts');
     const { endpoint, folder, callLog } = await service('localstack');
+    await service('bootstrapped');
     const simulators = {};
     for (const name of SIMULATED) {
       const simulator = await startSimulator();

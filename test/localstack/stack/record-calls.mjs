@@ -3,12 +3,14 @@ import { appendFileSync } from 'node:fs';
 import { ClientRequest } from 'node:http';
 
 const callLog = new URL(import.meta.url).searchParams.get('callLog');
+// Another stack on the same LocalStack has other resources and policies.
+const isTestDeployment = process.env.AWS_LAMBDA_FUNCTION_NAME?.startsWith('Rowcall-');
 const noted = new Set();
 const { end } = ClientRequest.prototype;
 
 ClientRequest.prototype.end = function (...args) {
   const service = /Credential=(?:[^/]+\/){3}([^/]+)/.exec(this.getHeader('authorization'))?.[1];
-  if (service) note(this, service, args[0]);
+  if (service && isTestDeployment) note(this, service, args[0]);
   return end.apply(this, args);
 };
 
