@@ -51,6 +51,10 @@ export class Executions {
     await withRetries(`stop ${input.run}`, () => this.#client.send(command));
   }
 
+  async has(run: string): Promise<boolean> {
+    return (await this.#describe(run, 1)) !== undefined;
+  }
+
   /** The run's latest execution. */
   async find(run: string): Promise<Execution> {
     const first = RUN_ID.test(run) ? await this.#describe(runOf(run), 1) : undefined;

@@ -7,11 +7,12 @@ import type { ObjectStore } from '../stores/object-store.ts';
 import { isS3 } from '../stores/uri.ts';
 import { type Deployment, FOLDERS } from './deployment.ts';
 import { runIdFor, wasSubmitted } from './execution.ts';
+import type { Executions } from './executions.ts';
 import { type Trace, traceFile, uploadOf } from './traces.ts';
 
 /** The run that took an upload, which is named by its `s3://` URI or its id. Undefined if `name` is no upload's id. */
 export async function runOfUpload(
-  objects: ObjectStore,
+  { objects, executions }: { objects: ObjectStore; executions: Executions },
   { bucket, jobs }: Deployment,
   name: string,
 ): Promise<string | undefined> {
@@ -34,9 +35,13 @@ export async function runOfUpload(
   if (wasSubmitted(Key, head.Metadata)) {
     throw new InvalidInputError(`${name} was uploaded by rowcall aws submit. Give the run's id that it printed.`);
   }
-  const run = await runOf(job, uploadOf(bucket, job, Key, head).id);
+  const { id } = uploadOf(bucket, job, Key, head);
+  const run = await runOf(job, id);
   if (run) return run;
+  // rowcall 0.1.0 wrote no traces, and gave each upload a run under the upload's id.
+  if (await executions.has(id)) return id;
   throw new InvalidInputError(
-    `No run has taken ${name} yet. While a job is busy, its uploads wait to be gathered into one run. Ask again shortly.`,
+    `No run has taken ${name}. If its job is busy, it is waiting to be gathered with other uploads, so ask again shortly. ` +
+      'Hidden files, markers such as _SUCCESS, and files that input.include leaves out never get a run.',
   );
 }

@@ -44,7 +44,7 @@ export class RemoteRuns {
 
   /** The latest execution of a run. `name` is the run's id, or the id or the `s3://` URI of an upload that it took. */
   async find(name: string): Promise<Execution> {
-    return this.executions.find((await runOfUpload(this.objects, this.#deployment, name)) ?? name);
+    return this.executions.find((await runOfUpload(this, this.#deployment, name)) ?? name);
   }
 
   fileUseOf(job: string): FileUse | undefined {

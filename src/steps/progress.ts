@@ -1,4 +1,6 @@
 import pMap from 'p-map';
+import { runFile } from '../output/layout.ts';
+import type { Summary } from '../output/summary.ts';
 import { addTally, rowsOf, type Tally } from '../output/tally.ts';
 import { readDocument } from '../stores/documents.ts';
 import type { ObjectStore } from '../stores/object-store.ts';
@@ -67,5 +69,14 @@ export async function readProgress(
     addTally(tally, known);
   };
   await pMap(receipts, count, { concurrency: 32 });
-  return progressOf('calling', plan.rows, tally);
+  return progressOf('calling', plan.rows, (await finalTally(objects, request, plan)) ?? tally);
+}
+
+/** A finished run removes its receipts once it has written its summary, so read this after them. */
+async function finalTally(objects: ObjectStore, request: RunRequest, plan: Plan): Promise<Tally | undefined> {
+  const summary = await readDocument<Summary>(objects, runFile(request.out, plan.run, 'summary.json'));
+  if (summary?.status !== 'finished') return undefined;
+  // An older summary is that of another request, which continued the same run on other files.
+  const planned = await objects.stat(planFile(request));
+  return planned && Date.parse(summary.ended_at) >= planned.modifiedAt ? summary : undefined;
 }

@@ -7,6 +7,14 @@ const DEFAULT_MIN_ERRORS = 100;
 /** After this many errors that one rule would settle, that rule is suggested. */
 const ERRORS_BEFORE_HINT = 10;
 
+/** Whether more of these rows have failed than the job allows. */
+export function exceedsErrorRate(
+  { maxErrorRate = DEFAULT_RATE }: Job,
+  { ok, error }: { ok: number; error: number },
+): boolean {
+  return error > (ok + error) * maxErrorRate;
+}
+
 /** Watches the share of rows that fail. It allows for chance, so that a few unlucky first rows do not pause a run. */
 export class ErrorRate {
   readonly #max: number;

@@ -31,7 +31,11 @@ test(
   'a stack of 0.1.0 is updated in place, its paused run resumes, and no answer is bought again',
   async (context) => {
     const release = await builtRelease(context, '0.1.0');
-    const [{ endpoint }, provider] = await Promise.all([sharedLocalStack(), echoProject(), sharedService('bootstrapped')]);
+    const [{ endpoint }, provider] = await Promise.all([
+      sharedLocalStack(),
+      echoProject(),
+      sharedService('bootstrapped'),
+    ]);
     const job = provider.model({ name: 'echo', limits: { concurrency: 1 } });
     const bought = [];
     let credit = 5;

@@ -49,6 +49,7 @@ export interface AccountOptions {
   timeoutMs?: number;
   /** Adds the job `second`, which follows the job `main`. */
   hasFollower?: boolean;
+  maxErrorRate?: number;
   /** The chance that `start`, `gather` or `finish` is killed before or after any one request to AWS. */
   killChance?: number;
   seed?: number;
@@ -90,14 +91,14 @@ export class Account {
   #versions = 0;
 
   constructor(options: AccountOptions = {}) {
-    const { rpm = 6000, latencyMs = 2000, seed = 1 } = options;
+    const { rpm = 6000, latencyMs = 2000, seed = 1, maxErrorRate } = options;
     this.#random = seededRandom(seed);
     this.#options = options;
     this.provider = new Provider(this.clock, rpm, () => latencyMs * (0.75 + this.#random() / 2));
     const price = { input: 1, output: 1 };
     const job = { model: 'openai/small', baseUrl: 'http://127.0.0.1:1', maxTokens: 16, price, limits: { rpm } };
     this.#jobs = {
-      main: resolveJob({ ...job, name: 'main', prompt: '{{text}}' }),
+      main: resolveJob({ ...job, name: 'main', prompt: '{{text}}', maxErrorRate }),
       second: resolveJob({ ...job, name: 'second', prompt: 'Check {{response}}', column: 'verdict' }),
     };
   }

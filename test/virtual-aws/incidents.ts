@@ -5,7 +5,7 @@ import { waitingFolder } from '../../src/aws/intake/cloud.ts';
 import { seededRandom } from '../../src/simulator/provider/random.ts';
 import { arrivalsFile, type RunArrivals } from '../../src/steps/arrivals.ts';
 import { type Progress, readProgress } from '../../src/steps/progress.ts';
-import { Account, BUCKET, type Execution, type Upload } from './account.ts';
+import { Account, type AccountOptions, BUCKET, type Execution, type Upload } from './account.ts';
 import { csvOf } from './workloads.ts';
 
 interface Fate {
@@ -32,8 +32,9 @@ function goodFiles(account: Account, count: number): Upload[] {
 /** Uploads the files after 20 good ones and before 20 more. A file without a body is deleted at once. */
 export async function amongGoodFiles(
   files: Record<string, string | null>,
+  options: AccountOptions = {},
 ): Promise<{ good: Fate[]; bad: Fate[]; parts: string[]; bought: number }> {
-  const account = new Account({ rpm: 600 });
+  const account = new Account({ rpm: 600, ...options });
   const good = goodFiles(account, 20);
   const bad = Object.entries(files).map(([name, body]) => {
     const upload = account.upload(name, body ?? csvOf(name));
@@ -48,6 +49,18 @@ export async function amongGoodFiles(
     parts: partsOf(account, 'main'),
     bought: account.provider.answered,
   };
+}
+
+/** A file whose rows fail pauses a run in which all others are whole. Later it is mended. `bought` is before that. */
+export async function followerOfPausedRun(): Promise<{ status?: string; bought: number; followerParts: number }> {
+  const account = new Account({ rpm: 600, hasFollower: true });
+  goodFiles(account, 20);
+  const bad = account.upload('last.csv', csvOf('poison', 300));
+  await account.settle();
+  const [{ status }, bought] = [fateOf(account, bad), account.provider.answered];
+  account.upload('last.csv', csvOf('mended'));
+  await account.settle();
+  return { status, bought, followerParts: partsOf(account, 'second').length };
 }
 
 /** Every event comes three times: twice at once, and again when all is over. */
@@ -132,8 +145,8 @@ export async function amongKills(
   };
 }
 
-/** What one look at the progress of a run of 100 files finds after 8 s, and how many listings it takes. */
-export async function watchedPrefix(): Promise<{ progress: Progress | undefined; listings: number }> {
+/** What one look at the progress of a run of 100 files finds after 8 s, how many listings it takes, and a last look. */
+export async function watchedPrefix(): Promise<{ progress: Progress | undefined; listings: number; last?: Progress }> {
   const account = new Account();
   for (let file = 0; file < 100; file++) account.bucket.write(`s3://${BUCKET}/lake/${file}.csv`, csvOf(`file ${file}`));
   const input = { job: 'main', run: 'run', inputs: [`s3://${BUCKET}/lake/`] };
@@ -145,7 +158,12 @@ export async function watchedPrefix(): Promise<{ progress: Progress | undefined;
     await account.clock.sleep(8000);
     progress = await readProgress(account.bucket.client(usage), requestOf(BUCKET, input));
   });
-  return { progress, listings: usage.s3Writes };
+  const listings = usage.s3Writes;
+  let last: Progress | undefined;
+  await account.settle(async () => {
+    last = await readProgress(account.bucket.client(usage), requestOf(BUCKET, input));
+  });
+  return { progress, listings, last };
 }
 
 /** Goes on from documents that an earlier release stored: it resumes the run `paused`, which finds an upload waiting. */

@@ -19,11 +19,12 @@ describe('a prefix', { tags: ['slow'] }, () => {
     expect([one.workFilesLeft, many.workFilesLeft]).toEqual([0, 0]);
   });
 
-  test('of many small files shows its progress with one listing', async () => {
-    const { progress, listings } = await aws.play('watchedPrefix');
+  test('of many small files shows its progress with one listing, and keeps it when its receipts are removed', async () => {
+    const { progress, listings, last } = await aws.play('watchedPrefix');
     expect(progress).toMatchObject({ stage: 'calling', rows: 1000 });
     expect(progress.done).toBeGreaterThan(100);
     expect(listings).toBe(1);
+    expect(last).toMatchObject({ rows: 1000, done: 1000, ok: 1000 });
   });
 
   test('that split and finish cannot visit in one invocation is done in several', async () => {
@@ -80,6 +81,19 @@ describe('uploads', { tags: ['slow'] }, () => {
     expect(parts.filter((source) => source.includes('good'))).toHaveLength(40);
     expect(good.at(-1).status).toBe('finished');
     expect(bought).toBe(400);
+  });
+
+  test('nor does one that fails less than half its rows, under a lower maxErrorRate', async () => {
+    const rows = Array.from({ length: 450 }, (_, row) => `${row % 5 < 2 ? 'poison' : 'fine'} ${row}\n`).join('');
+    const { good, bad, parts } = await aws.play('amongGoodFiles', { 'a.csv': `text\n${rows}` }, { maxErrorRate: 0.05 });
+    expect(bad).toMatchObject([{ status: 'paused', cause: expect.stringContaining('maxErrorRate') }]);
+    expect(parts.filter((source) => source.includes('good'))).toHaveLength(40);
+    expect(good.at(-1).status).toBe('finished');
+  });
+
+  test('nor does it keep them from the follower', async () => {
+    // Both jobs answer the 200 good rows.
+    expect(await aws.play('followerOfPausedRun')).toEqual({ status: 'paused', bought: 400, followerParts: 21 });
   });
 
   test('those that were stored in format 1 are still run', async () => {

@@ -45,6 +45,10 @@ async function leaveOpenRuns(cloud: Cloud, job: string, id: string): Promise<voi
   if (mayHaveEnded) await gatherRest(cloud, job, id);
 }
 
+function isPausedForErrors({ status, cause = '' }: Summary): boolean {
+  return status === 'paused' && cause.includes('maxErrorRate');
+}
+
 /** Keeps a bad file from holding up the uploads that were gathered with it. */
 async function rerunUploads(
   cloud: Cloud,
@@ -54,7 +58,7 @@ async function rerunUploads(
   const { job } = execution;
   const request = requestOf(cloud.bucket, execution);
   const setAside = new Set(planned?.setAside);
-  const hasTooManyErrors = summary.status === 'paused' && summary.cause?.includes('maxErrorRate');
+  const hasTooManyErrors = isPausedForErrors(summary);
   if (!planned || (setAside.size === 0 && !hasTooManyErrors)) return;
   const uploads = (await readArrivals(cloud.objects, request)).filter(({ kind }) => kind !== 'results');
 
@@ -73,15 +77,21 @@ async function rerunUploads(
 async function tellFollower(
   cloud: Cloud,
   execution: ExecutionInput,
-  { summary, planned }: EndedRun,
+  { summary, planned, totals }: EndedRun,
   follower: string,
   format: Context['job']['format'],
 ): Promise<void> {
   if (!planned) return;
-  if (summary.status !== 'finished') return setCaughtUp(cloud, foldersOf(cloud.bucket, follower).out, undefined);
+  if (summary.status !== 'finished') {
+    await setCaughtUp(cloud, foldersOf(cloud.bucket, follower).out, undefined);
+    // The uploads that were gathered with a bad file, and are whole, must not wait for it to be mended.
+    const hasWholeUploads = execution.gathered && totals.unfinished.length < planned.sources.length;
+    if (!hasWholeUploads || !isPausedForErrors(summary)) return;
+  }
   const { id, out } = requestOf(cloud.bucket, execution);
   // Only its log says which parts a Delta table has, so its follower gets no list of changes and reads it all.
-  const changes = planned.isSelfContained && format === 'parquet' ? changedParts(out, planned) : undefined;
+  const knowsChanges = summary.status === 'finished' && planned.isSelfContained && format === 'parquet';
+  const changes = knowsChanges ? changedParts(out, planned) : undefined;
   if (summary.rows === 0 && !changes?.removed.length) return;
   const arrival: Arrival = { id: runIdFor(follower, id), kind: 'results', uri: `${out}/`, changes };
   await admit(cloud, follower, arrival, Date.parse(summary.started_at));

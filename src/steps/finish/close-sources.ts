@@ -5,6 +5,7 @@ import { addTally, emptyTally, reusedTally, rowsOf, type Tally } from '../../out
 import { mergeStats, type Stats } from '../../stats/stats.ts';
 import { readDocument, type Versioned, writeDocument } from '../../stores/documents.ts';
 import type { Context } from '../../worker/context.ts';
+import { exceedsErrorRate } from '../../worker/error-rate.ts';
 import { targetFile } from '../open-chunk.ts';
 import type { RunRequest } from '../request.ts';
 import type { TimeLimit } from '../time-limit.ts';
@@ -21,7 +22,7 @@ export interface Totals extends Versioned {
   notes: string[];
   /** The positions of the sources that are not whole in the output. */
   unfinished: number[];
-  /** Of those, the ones with more failed rows than good ones. */
+  /** Of those, the ones with more failed rows than `maxErrorRate` allows. */
   failing: number[];
   /** Says which source's output has another number of rows than its input. */
   mismatch?: string;
@@ -97,7 +98,7 @@ async function closeSource(
     } else {
       totals.mismatch ??= `${record?.uri} has ${pending.rows} rows, but its parts hold ${rowsOf(tally)}`;
       totals.unfinished.push(position);
-      if (tally.error > tally.ok) totals.failing.push(position);
+      if (exceedsErrorRate(context.job, tally)) totals.failing.push(position);
     }
   } else if (live?.id === id && live.tally) {
     tally = live.run === plan.run ? live.tally : reusedTally(live.tally);
