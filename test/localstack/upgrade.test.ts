@@ -59,7 +59,7 @@ test(
     expect(resumed).toMatchObject({ run: paused.run, status: 'finished', ok: 4 });
     expect(provider.requests.map(({ headers }) => headers.authorization)).toEqual(Array(2).fill(`Bearer ${KEY}`));
 
-    // The second upload arrives while the first one's run is open, so it needs the step that 0.1.0 lacked.
+    // A file with one more row, and a copy of another. Only that row is new.
     const [longer, copy] = await Promise.all([
       user.process('echo', 'finished.csv', csvOf('finished', 4)),
       user.process('echo', 'copy.csv', csvOf('paused', 4)),
