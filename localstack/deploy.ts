@@ -44,7 +44,8 @@ export async function deploy({ endpoint, app, context, folder, keys }: DeployOpt
 export async function deploySynthesised(endpoint: string, folder: string): Promise<Deployed> {
   const outputsFile = join(folder, 'outputs.json');
   await cdk(endpoint, 'deploy', '--app', folder, '--require-approval', 'never', '--outputs-file', outputsFile);
-  const [outputs] = Object.values<Deployed['outputs']>(JSON.parse(await readFile(outputsFile, 'utf8')));
+  const stacks = JSON.parse(await readFile(outputsFile, 'utf8'));
+  const [outputs] = Object.values(stacks) as [Deployed['outputs'] & { RowcallDeployment: string }];
   return { ...JSON.parse(outputs.RowcallDeployment), outputs };
 }
 
