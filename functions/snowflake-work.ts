@@ -1,6 +1,6 @@
 import { writeDocument } from '../src/stores/documents.ts';
 import { queryFailure } from '../src/warehouse/batch.ts';
-import { BATCH_ID_HEADER, snowflake } from '../src/warehouse/snowflake.ts';
+import { BATCH_ID_HEADER, SIGNATURE_HEADER, snowflake } from '../src/warehouse/snowflake.ts';
 import { bytesInLambdaReply, checkReplySize, LAMBDA_REPLY_BYTES, parseBody } from '../src/warehouse/wire.ts';
 import { type Invocation, stores } from './shared/context.ts';
 import { type Handover, replyFile, requestFile, type StoredReply } from './shared/snowflake-batches.ts';
@@ -27,10 +27,12 @@ export async function handler(handover: Handover, invocation: Invocation): Promi
 }
 
 async function answer(body: Uint8Array, handover: Handover, invocation: Invocation): Promise<string> {
-  const { batchId, queryId, receivedAt } = handover;
-  const batch = snowflake.read(parseBody(body), { [BATCH_ID_HEADER]: batchId });
+  const { batchId, queryId, signature, receivedAt } = handover;
+  const batch = snowflake.read(parseBody(body), { [BATCH_ID_HEADER]: batchId, [SIGNATURE_HEADER]: signature });
   const call = { warehouse: 'snowflake', query: queryId, invocation, stopAt: receivedAt + TIME_LIMIT_MS } as const;
-  const reply = batch.reply(await withFunction(call, (called) => called.answer(batch)));
+  const reply = await withFunction(call, async (called) =>
+    batch.reply(await called.answer(batch), called.task.resultType),
+  );
   checkReplySize(bytesInLambdaReply(reply), batch.rows.length, LIMIT);
   return reply;
 }

@@ -6,7 +6,7 @@ import { clientSettings } from '../src/stores/aws/client.ts';
 import { withRetries } from '../src/stores/aws/requests.ts';
 import { S3Store } from '../src/stores/aws/s3.ts';
 import { readDocument, writeDocument } from '../src/stores/documents.ts';
-import { BATCH_ID_HEADER, QUERY_ID_HEADER, snowflake } from '../src/warehouse/snowflake.ts';
+import { BATCH_ID_HEADER, QUERY_ID_HEADER, SIGNATURE_HEADER, snowflake } from '../src/warehouse/snowflake.ts';
 import { variable } from './shared/environment.ts';
 import { SNOWFLAKE_FOLDER } from './shared/settings.ts';
 import {
@@ -51,8 +51,9 @@ export async function handler(request: GatewayRequest): Promise<GatewayReply> {
 
   const folder = `${batch}/${randomUUID()}`;
   const queryId = headerOf(request, QUERY_ID_HEADER) ?? batchId;
+  const signature = headerOf(request, SIGNATURE_HEADER);
   await objects.put(requestFile(folder), request.body ?? '');
-  await startWorker({ folder, batchId, queryId, receivedAt: Date.now() });
+  await startWorker({ folder, batchId, queryId, signature, receivedAt: Date.now() });
   await writeDocument<LatestPost>(objects, latestFile, { format: 1, folder });
   return replyIn(folder, WAIT_MS);
 }

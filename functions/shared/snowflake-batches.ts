@@ -7,6 +7,7 @@ export interface Handover {
   folder: string;
   batchId: string;
   queryId: string;
+  signature?: string;
   receivedAt: number;
 }
 

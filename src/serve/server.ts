@@ -4,6 +4,7 @@ import type { AddressInfo } from 'node:net';
 import { checkBudget } from '../budget/pricing.ts';
 import { InvalidInputError, messageOf } from '../errors.ts';
 import type { RowResult } from '../table/row-result.ts';
+import type { ValueType } from '../table/value-type.ts';
 import { answerBatch, type Batch, bindArguments, UnfinishedBatchError } from '../warehouse/batch.ts';
 import { bigQuery } from '../warehouse/bigquery.ts';
 import { snowflake } from '../warehouse/snowflake.ts';
@@ -59,7 +60,7 @@ export function serve(given: Context, options: ServeOptions): Promise<void> {
     await bindArguments(called, '--columns');
 
     const workers = new SharedWorker(context, task, options.outputId);
-    const server = new BatchServer(options, context.warn, (batch) =>
+    const server = new BatchServer(options, context.warn, task.resultType, (batch) =>
       workers.use((worker) => answerBatch(called, worker, batch)),
     );
     options.onListening(await server.listen());
@@ -84,6 +85,7 @@ class BatchServer {
   constructor(
     private readonly options: ServeOptions,
     private readonly warn: Context['warn'],
+    private readonly resultType: ValueType,
     private readonly answer: Answerer,
   ) {}
 
@@ -136,7 +138,8 @@ class BatchServer {
       this.#answering.add(answering);
       const results = await answering;
       onBatch?.(results);
-      return { status: 200, body: batch.reply(results.map(({ value }) => value)) };
+      const values = results.map(({ value }) => value);
+      return { status: 200, body: batch.reply(values, this.resultType) };
     } finally {
       this.#openBatches--;
       if (answering) this.#answering.delete(answering);

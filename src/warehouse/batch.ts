@@ -24,6 +24,8 @@ export interface Batch {
   id: string;
   /** The arguments of each row. */
   rows: Cell[][];
+  /** What the SQL function calls its arguments, where the warehouse says so. */
+  names?: string[];
 }
 
 /** The worker was stopped from outside before every row had a result. Sending the batch again carries on. */
@@ -49,6 +51,7 @@ export async function answerBatch(called: JobFunction, worker: Worker, batch: Ba
   if (batch.rows.some((cells) => cells.length !== columns.length)) {
     throw new InvalidInputError(`${job.name} takes ${columns.length} arguments: ${columns.join(', ')}.`);
   }
+  checkOrder(called, batch.names ?? []);
   const { results } = await answerRows(worker, {
     rows: batch.rows.map((cells): Row => Object.fromEntries(columns.map((name, at) => [name, cells[at] ?? null]))),
     reader: await bindArguments(called, batch.id),
@@ -57,12 +60,24 @@ export async function answerBatch(called: JobFunction, worker: Worker, batch: Ba
     promptVersion: promptVersionOf(job, task.sent),
   });
   const finished = results.filter((result) => result !== undefined);
-  if (finished.length === results.length) return finished;
-
   const { reason } = worker.stop;
+  // The error that passes `maxErrorRate` may be the batch's last result.
+  const isPausedWithErrors = reason?.status === 'paused' && finished.some(({ error }) => error);
+  if (finished.length === results.length && !isPausedWithErrors) return finished;
+
   if (reason?.status === 'failed') throw reason.error;
   if (reason?.status === 'paused') throw new InvalidInputError(`${reason.cause} ${RUN_AGAIN}`);
   throw new UnfinishedBatchError(results.length - finished.length);
+}
+
+/** Moving a placeholder in the job reorders its arguments, while the function in the warehouse stays as it was. */
+function checkOrder({ job, columns }: JobFunction, names: string[]): void {
+  const expected = columns.map((name) => name.toLowerCase());
+  const given = names.map((name) => name.toLowerCase());
+  if (given.every((name, at) => name === expected[at] || !expected.includes(name))) return;
+  throw new InvalidInputError(
+    `${job.name} takes (${columns.join(', ')}), but the function was created with (${names.join(', ')}). Create it again, or list the job's columns in that order.`,
+  );
 }
 
 /** A warehouse gets only NULL for a row that fails, so the log says why. Messages stay out, as they may quote a row. */

@@ -16,6 +16,7 @@ export const bigQuery: HttpProtocol = {
       id: `bigquery:${(typeof requestId === 'string' && requestId) || randomUUID()}`,
       rows: calls,
       reply(values) {
+        // A long integer stays text, as BigQuery itself writes one.
         const body = JSON.stringify({ replies: values.map(plainValue) });
         checkReplySize(Buffer.byteLength(body), values.length, LIMIT);
         return body;

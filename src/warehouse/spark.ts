@@ -2,10 +2,9 @@
 import { InvalidInputError } from '../errors.ts';
 import { digest } from '../hash.ts';
 import { cellJson } from '../table/cell-text.ts';
-import { ownGetter } from '../table/own.ts';
 import type { Cell, ValueType } from '../table/value-type.ts';
 import type { Batch } from './batch.ts';
-import { bytesInLambdaReply, LAMBDA_REPLY_BYTES, plainValue } from './wire.ts';
+import { bytesInLambdaReply, LAMBDA_REPLY_BYTES, plainValue, typedCell } from './wire.ts';
 
 /** Without `rows`, it asks for the function's signature. */
 export interface SparkRequest {
@@ -52,7 +51,7 @@ export function sparkAnswers(values: unknown[], type: ValueType, warn: (message:
   const answers: (string | null)[] = [];
   let room = LAMBDA_REPLY_BYTES;
   for (const value of values) {
-    const answer = value === null ? null : cellJson({ value: typedCell(plainValue(value), type) });
+    const answer = value === null ? null : cellJson({ value: typedCell(plainValue(value), type, JSON.stringify) });
     const bytes = bytesInLambdaReply(answer ?? 'null') + 1;
     if (bytes > LAMBDA_REPLY_BYTES) {
       warn('An answer is longer than the 6 MB of a Lambda reply, so it is NULL.');
@@ -65,16 +64,4 @@ export function sparkAnswers(values: unknown[], type: ValueType, warn: (message:
     }
   }
   return answers;
-}
-
-/** The ledger holds a long integer as text, which Spark would not take for a BIGINT. */
-function typedCell(value: unknown, type: ValueType): Cell {
-  if (value === null || value === undefined) return null;
-  if (type === 'json') return JSON.stringify(value);
-  if (type === 'integer') return BigInt(value as number | string);
-  if (typeof type === 'string') return value as Cell;
-  if ('list' in type) return (value as unknown[]).map((item) => typedCell(item, type.list));
-  return Object.fromEntries(
-    type.struct.map((field) => [field.name, typedCell(ownGetter(field.name)(value), field.type)]),
-  );
 }

@@ -1,7 +1,8 @@
 import { InvalidInputError } from '../errors.ts';
 import { parseExactly, scanObject } from '../input/json/object.ts';
 import { MAX_NESTING } from '../input/rows/limits.ts';
-import type { Row } from '../table/value-type.ts';
+import { ownGetter } from '../table/own.ts';
+import type { Cell, Row, ValueType } from '../table/value-type.ts';
 import type { Batch } from './batch.ts';
 
 /** Lambda's 6 MB, less room for what surrounds the answers. */
@@ -17,7 +18,7 @@ export interface HttpProtocol {
 
 interface HttpBatch extends Batch {
   /** The body that gives the warehouse these answers, one for each row. */
-  reply(values: unknown[]): string;
+  reply(values: unknown[], type: ValueType): string;
 }
 
 /** Parses a request without rounding any number. Its errors quote none of it, since rows may be private. */
@@ -37,6 +38,18 @@ export function parseBody(bytes: Uint8Array): Row {
 export function plainValue(value: unknown): unknown {
   // Nine digits tell any two float32s apart. With a double's 17, a vector of 3,072 would not fit in a VARCHAR.
   return value instanceof Float32Array ? [...value].map((number) => Number(number.toPrecision(9))) : value;
+}
+
+/** The ledger holds a long integer as text. This makes it a number again, and passes untyped parts through `json`. */
+export function typedCell(value: unknown, type: ValueType, json = (part: unknown) => part as Cell): Cell {
+  if (value === null || value === undefined) return null;
+  if (type === 'json') return json(value);
+  if (type === 'integer') return BigInt(value as number | string);
+  if (typeof type === 'string') return value as Cell;
+  if ('list' in type) return (value as unknown[]).map((item) => typedCell(item, type.list, json));
+  return Object.fromEntries(
+    type.struct.map((field) => [field.name, typedCell(ownGetter(field.name)(value), field.type, json)]),
+  );
 }
 
 /** The size of a text inside a Lambda function's reply, which is JSON itself. */

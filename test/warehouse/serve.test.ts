@@ -7,6 +7,7 @@ import { syntheticText } from '../../src/simulator/provider/answer.ts';
 import { withLocalContext } from '../../src/steps/local/context.ts';
 import { bigQuery } from '../../src/warehouse/bigquery.ts';
 import { startCli, until, workbench } from '../support/runs.ts';
+import { serve as serveApi } from '../tasks/support.ts';
 
 vi.stubEnv('OPENAI_API_KEY', 'sk-test');
 
@@ -96,6 +97,40 @@ test('a pause fails the query with its cause, and the next query works once that
   expect(await ask(['a'])).toEqual(answersTo(['a']));
 });
 
+test("passing maxErrorRate fails the query even if that takes the batch's last row", async () => {
+  const { ask } = await served(await workbench(0, { contextTokens: 1000 }), { maxErrorRate: 0 });
+  const reply = await ask(['too long '.repeat(2000)]);
+  expect(reply).toEqual({ status: 400, errorMessage: expect.stringContaining('above maxErrorRate (0)') });
+  expect(await ask(['a'])).toEqual(answersTo(['a']));
+});
+
+test("a Snowflake function whose arguments are in another order than the job's fails the query", async () => {
+  const bench = await workbench(0);
+  const { url } = await served(bench, { prompt: '{{to}} {{from name}}' }, { columns: ['to', 'from name'] });
+  const ask = (signature) =>
+    post(`${url}/snowflake`, { data: [[0, 'a', 'b']] }, { 'sf-external-function-signature': signature });
+
+  for (const signature of ['("from name" VARCHAR, "to" VARCHAR)', '(N NUMBER(38, 0), TO VARCHAR)']) {
+    expect(await ask(signature)).toEqual({ status: 400, error: expect.stringContaining('takes (to, from name), but') });
+  }
+  expect(bench.simulator.bill().requests).toBe(0);
+  for (const signature of ['(TO VARCHAR(10),  from name  VARCHAR)', '(X VARCHAR, Y VARCHAR)']) {
+    expect(await ask(signature)).toEqual({ status: 200, data: [[0, syntheticText('a b')]] });
+  }
+});
+
+test('a long integer is a number for Snowflake, and text for BigQuery', async () => {
+  const bench = await workbench(0);
+  const api = await serveApi(() => ({ body: '{"ids": [9007199254740993, null], "code": "9007199254740993"}' }));
+  const properties = { ids: { type: 'array', items: { type: ['integer', 'null'] } }, code: { type: 'string' } };
+  const job = { http: { url: `${api.url}/{{message}}` }, schema: { type: 'object', properties } };
+  const { url, ask } = await served({ ...bench, jobWith: () => job });
+
+  const reply = await fetch(`${url}/snowflake`, { method: 'POST', body: '{"data": [[0, "a"], [1, null]]}' });
+  expect(await reply.text()).toBe('{"data":[[0,{"ids":[9007199254740993,null],"code":"9007199254740993"}],[1,null]]}');
+  expect((await ask(['a'])).replies).toEqual([{ ids: ['9007199254740993', null], code: '9007199254740993' }]);
+});
+
 test('the budget holds across batches and restarts', async () => {
   const bench = await workbench(0);
   const keys = { budget: 0.0005, maxTokens: 20, price: { input: 1, output: 1 } };
@@ -179,6 +214,13 @@ test('the command listens on loopback, and finishes its open batch on SIGTERM', 
   expect(status).toBe(0);
   expect(stderr).toContain('"rows":2,"calls":2');
   expect(stderr).not.toContain('private');
+});
+
+test('the command does not take a mistyped filter for the name of an argument', async () => {
+  const bench = await workbench(0);
+  const job = bench.write('job.json', JSON.stringify(bench.jobWith({ prompt: '{{photo | image}}' })));
+  const { ended } = startCli(['serve', '--job', job, '--port', '0', '--state', bench.state]);
+  expect(await ended).toMatchObject({ status: 2, stderr: expect.stringContaining('{{photo | image}} has no filter') });
 });
 
 test('the command refuses any other address unless callers are authenticated', async () => {

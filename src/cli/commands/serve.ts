@@ -62,6 +62,7 @@ async function serveJob(flags: Flags): Promise<void> {
   }
 
   const tell = (message: string): void => console.error(printable(message));
+  if (flags.columns === undefined) checkPlaceholders(columns, tell);
   if (job.mode === 'batch') tell('A query cannot wait for a batch, so it pays the sync price.');
   await withLocalContext(job, { state, onWarning: tell }, (context) =>
     serve(context, {
@@ -79,6 +80,21 @@ async function serveJob(flags: Flags): Promise<void> {
       onBatch: (results) => tell(describeBatch(results, errorsByKind(results))),
     }),
   );
+}
+
+/** A run holds the placeholders against its input's columns. Here they are the columns, and nothing else checks them. */
+function checkPlaceholders(names: string[], tell: (message: string) => void): void {
+  const piped = names.find((name) => name.includes('|'));
+  if (piped) {
+    throw new InvalidInputError(
+      `{{${piped}}} has no filter that rowcall knows. Correct it, or if that is a column's name, list it in --columns.`,
+    );
+  }
+  if (names.length > 1) {
+    tell(
+      `Moving a placeholder in the job would reorder the arguments. --columns ${names.join(',')} fixes their order.`,
+    );
+  }
 }
 
 function describeBatch(results: RowResult[], errors: Record<string, number>): string {
