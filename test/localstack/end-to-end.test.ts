@@ -265,6 +265,17 @@ describe.concurrent('an upload', { timeout: RUN_TIMEOUT_MS }, () => {
     expect(events.map(({ type }) => type)).toContain('WaitStateEntered');
   });
 
+  test('to a distilled job buys only the rows that its classifier does not answer', async ({ expect }) => {
+    const { summary } = await user.process('distilled', 'a.csv', csvOf('distilled', 1200));
+    expect(summary).toMatchObject({ status: 'finished', ok: 1200 });
+    const columns = `id::int AS id, response.kind, response_meta.model LIKE 'distill:%' AS classified`;
+    const rows = await readOutput(await user.download('distilled'), columns);
+    expect(rows).toMatchObject(Array.from({ length: 1200 }, (_, id) => ({ id, kind: 'ticket' })));
+    const classified = rows.filter((row) => row.classified).length;
+    expect(classified).toBeGreaterThan(500);
+    expect(summary.distill).toMatchObject({ classifier_rows: classified, model_rows: 1200 - classified });
+  });
+
   test('to a Delta job commits its parts to the log', async ({ expect }) => {
     await user.process('delta', 'a.csv', csvOf('delta', 5));
     const out = await user.download('delta');

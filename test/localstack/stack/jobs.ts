@@ -20,6 +20,11 @@ const PROMPTED = {
     },
   },
   batch: { mode: 'batch' },
+  // The simulator's answers are random, so only an enum of one value can be learned from them.
+  distilled: {
+    schema: { type: 'object', properties: { kind: { enum: ['ticket'] } }, required: ['kind'] },
+    distill: { embedder: 'openai/text-embedding-3-small', agreement: 0.9 },
+  },
   delta: { format: 'delta' },
   second: { where: 'length > 6', column: 'second' },
   udf: {},
