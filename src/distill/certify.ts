@@ -2,6 +2,7 @@ import { canonicalJson } from '../hash.ts';
 import type { ClassRecall } from '../output/summary.ts';
 import { allowedErrors, lowerBound } from './binomial.ts';
 import { type Question, valueAt } from './question.ts';
+import { FAILED } from './teacher.ts';
 
 /** A row of the uniform sample: what the large model answered, and what the classifier would. */
 export interface Checked {
@@ -12,9 +13,9 @@ export interface Checked {
 }
 
 export interface Checks {
-  /** Their number was fixed before any was seen. */
+  /** Their number was fixed before any was seen. The answer of some may be `FAILED`. */
   ofAgreement: Checked[];
-  /** Those, and as many more as it took to find enough rows for `recall`. */
+  /** Those that were answered, and as many more as it took to find enough rows for `recall`. */
   all: Checked[];
 }
 
@@ -67,7 +68,7 @@ export function keptAt(threshold: number, rows: Checked[]): Checked[] {
 }
 
 export function disagrees({ answer, predicted }: Checked): boolean {
-  return canonicalJson(answer) !== canonicalJson(predicted);
+  return answer === FAILED || canonicalJson(answer) !== canonicalJson(predicted);
 }
 
 function recallByClass(rows: Checked[], { choices }: Question, threshold: number): ClassRecall[] {

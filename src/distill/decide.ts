@@ -5,7 +5,7 @@ import type { Classifier } from './classifier.ts';
 import { type Learned, learn } from './learn.ts';
 import type { Question } from './question.ts';
 import { checkRows, hasEnoughRows, RISK } from './sizes.ts';
-import type { Keyed, Teacher } from './teacher.ts';
+import { isAnswer, type Keyed, type Teacher } from './teacher.ts';
 
 /** A classifier that answers fewer of the rows than this is not worth embedding them for. */
 const LEAST_COVERAGE = 0.05;
@@ -83,7 +83,7 @@ export async function buyChecks<Row extends Keyed>(
 
   // When to stop depends only on the large model's answers, never on the classifier's, so the bound stays valid.
   while (recall && answers.length < check.length) {
-    const found = answers.filter((answer) => answer !== undefined && recall.holds(answer)).length;
+    const found = answers.filter((answer) => isAnswer(answer) && recall.holds(answer)).length;
     if (found >= fewestRows(recall.atLeast, risk) * (answers.length < rows / 4 ? AMPLE : 1)) break;
     const more = check.slice(answers.length, answers.length + size);
     vectors.push(...(await teacher.embed(more)));
@@ -94,12 +94,14 @@ export async function buyChecks<Row extends Keyed>(
     const checked = answers.map((answer, index): Checked | undefined => {
       if (answer === undefined) return undefined;
       const { answer: predicted, confidence } = classifier.predict(vectors[index]);
-      // The output has the large model's own answer for a row that was trained on.
+      // The output has the large model's own result for a row that was trained on.
       const isTaught = taught?.has((check[index] as Row).key);
       return { answer, predicted: classifier.answers[predicted], confidence: isTaught ? 0 : confidence };
     });
-    const answered = (some: typeof checked): Checked[] => some.filter((row) => row !== undefined);
-    return { ofAgreement: answered(checked.slice(0, size)), all: answered(checked) };
+    return {
+      ofAgreement: checked.slice(0, size).filter((row) => row !== undefined),
+      all: checked.filter((row): row is Checked => isAnswer(row?.answer)),
+    };
   };
 }
 

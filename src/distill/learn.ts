@@ -2,7 +2,7 @@ import { canonicalJson } from '../hash.ts';
 import { Classifier, type Example, type Prediction, ROWS_BETWEEN_BREATHS } from './classifier.ts';
 import type { Choice } from './question.ts';
 import { trainingRows } from './sizes.ts';
-import type { Keyed, Teacher } from './teacher.ts';
+import { isAnswer, type Keyed, type Teacher } from './teacher.ts';
 
 /** After the uniform round. Each one trains anew, and asks about the rows that the result is least sure of. */
 const ROUNDS = 5;
@@ -38,7 +38,7 @@ export async function learn<Row extends Keyed>(
     for (const [index, { row, vector }] of chosen.entries()) {
       taught.add(row.key);
       open.delete(row.key);
-      if (answers[index] !== undefined) examples.push({ vector, answer: answers[index] });
+      if (isAnswer(answers[index])) examples.push({ vector, answer: answers[index] });
     }
     if (examples.length === 0) return undefined;
     if (rounds[round + 1]) continue;

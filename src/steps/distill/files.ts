@@ -24,7 +24,7 @@ export interface RunDecision extends Versioned {
   certified?: StoredCertified & {
     /** Names the classifier in `meta.model`. */
     id: string;
-    /** By key, the routes of rows that were embedded for training. */
+    /** By key, the routes of rows that were embedded for training, and of sampled rows that failed. */
     routes: Record<string, Route>;
   };
   /** What the large model costs for a sampled row, in the job's mode. */

@@ -2,7 +2,7 @@ import { batchOwning } from '../../batch/records.ts';
 import { sleep } from '../../clock.ts';
 import { entriesFor } from '../../distill/calls.ts';
 import { Embedder, insertedText } from '../../distill/embedder.ts';
-import type { Teacher } from '../../distill/teacher.ts';
+import { FAILED, type Teacher } from '../../distill/teacher.ts';
 import { addTally, emptyTally, type Tally } from '../../output/tally.ts';
 import type { Ledger } from '../../stores/ledger.ts';
 import type { ModelTask } from '../../tasks/model/model-task.ts';
@@ -13,6 +13,11 @@ import type { DrawnRow } from './draw.ts';
 
 /** Unwinds training when the worker stops. Its `stop.reason` says why. */
 export class Stopped extends Error {}
+
+/** The error that `pastBatches` makes up has no kind. */
+function hasFailed(entry: Entry | undefined): boolean {
+  return entry?.error?.kind !== undefined;
+}
 
 /** The job's two endpoints. Answers go through the ledger, so training that starts over buys none of them again. */
 export class LiveTeacher implements Teacher<DrawnRow> {
@@ -36,7 +41,7 @@ export class LiveTeacher implements Teacher<DrawnRow> {
     const entries = await entriesFor(this.worker.dispatcher, calls);
     for (const [index, entry] of entries.entries()) if (entry) this.#entries.set((rows[index] as DrawnRow).key, entry);
     if (this.worker.stop.reason) throw new Stopped();
-    return entries.map((entry) => (entry?.error ? undefined : (entry?.value ?? null)));
+    return entries.map((entry) => (hasFailed(entry) ? FAILED : entry?.error ? undefined : (entry?.value ?? null)));
   }
 
   async embed(rows: DrawnRow[]): Promise<(Float32Array | undefined)[]> {
@@ -61,6 +66,11 @@ export class LiveTeacher implements Teacher<DrawnRow> {
       if (run === this.worker.run) addTally(spend, { ...emptyTally(), ...tokens, calls, cost_usd: costUsd ?? null });
     }
     return spend;
+  }
+
+  /** The keys of the rows that were asked about in vain. */
+  get failed(): string[] {
+    return [...this.#entries].filter(([, entry]) => hasFailed(entry)).map(([key]) => key);
   }
 
   /** The mean tokens of an answer. */

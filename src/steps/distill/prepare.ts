@@ -13,7 +13,14 @@ import { openPointer } from '../open-chunk.ts';
 import type { ChunkPointer, RunRequest } from '../request.ts';
 import type { Plan } from '../work-files.ts';
 import { type Draw, drawFrom, newDraw, rowsWithRequests } from './draw.ts';
-import { classifierFile, decisionFile, type LatestClassifier, type RunDecision, sampleFile } from './files.ts';
+import {
+  classifierFile,
+  decisionFile,
+  type LatestClassifier,
+  type RunDecision,
+  sampleFile,
+  TO_MODEL,
+} from './files.ts';
 import { LiveTeacher, Stopped } from './live-teacher.ts';
 import { routeOf } from './router.ts';
 import { noteSpend } from './spend.ts';
@@ -86,7 +93,7 @@ async function sampleAndDecide(distilling: Distilling, latest?: LatestClassifier
     const earlier = latest && { ...latest, classifier: Classifier.from(latest.classifier) };
     const decision = await decide(teacher, questionOf(context.job), sample, earlier);
     const pricing = await pricingFor(context.job, worker.endpoint.task, context.job.mode);
-    return outcomeOf(decision, sample.rows, pricing.costOf(teacher.usage), teacher.embedder.usdPerText);
+    return outcomeOf(decision, sample.rows, pricing.costOf(teacher.usage), teacher);
   } catch (error) {
     if (!(error instanceof Stopped)) throw error;
     await context.objects.put(sampleFile(request, pointers[0] as ChunkPointer), serialize(sampled));
@@ -119,10 +126,11 @@ async function finishDraw({ context, worker, request, plan, pointers }: Distilli
   }
 }
 
-function outcomeOf(decision: Decision, rows: number, rowUsd: number | null, embeddingUsd: number | null): Outcome {
+function outcomeOf(decision: Decision, rows: number, rowUsd: number | null, teacher: LiveTeacher): Outcome {
   const { audit } = decision;
   if ('reason' in decision) return { audit, reason: decision.reason, rowUsd };
   const { certificate, predictions = new Map() } = decision;
+  const embeddingUsd = teacher.embedder.usdPerText;
   const savedUsd = (rowUsd ?? 0) * certificate.coverage;
   if (rowUsd && embeddingUsd && savedUsd <= embeddingUsd) {
     const [costs, saves] = [embeddingUsd, savedUsd].map((usd) => formatDollars(1000 * usd));
@@ -131,5 +139,7 @@ function outcomeOf(decision: Decision, rows: number, rowUsd: number | null, embe
   const classifier = decision.classifier.store();
   const kept = rows <= ROWS_PER_POOL_ROW * predictions.size ? [...predictions] : [];
   const routes = Object.fromEntries(kept.map(([key, prediction]) => [key, routeOf(prediction, certificate)]));
+  // A failure that cost nothing is not in the ledger, so nothing else would keep the classifier from that row.
+  for (const key of teacher.failed) routes[key] = TO_MODEL;
   return { audit, certified: { id: digest(JSON.stringify(classifier), 8), classifier, certificate, routes }, rowUsd };
 }
