@@ -1,7 +1,7 @@
 import { partFile, partialFile } from '../output/layout.ts';
 import type { Chunk } from '../parquet/index.ts';
 import { cellText } from '../table/cell-text.ts';
-import type { RowResult } from '../table/row-result.ts';
+import { CLASSIFIER_PREFIX, type RowResult } from '../table/row-result.ts';
 import { replyJson } from '../tasks/replies/received.ts';
 import type { Task } from '../tasks/task.ts';
 import type { ResultSpool } from '../worker/answer-rows.ts';
@@ -34,6 +34,8 @@ export async function keptResults(
       const [then, now] = [rows[index], rowsNow[position]];
       // A skipped row is judged again, since `where` may have changed.
       if (result?.status !== 'ok' || !then || !now) continue;
+      // Kept rows stay until their file changes, so no later run would buy what a removed `distill` had answered.
+      if (!context.job.distill && result.meta.model?.startsWith(CLASSIFIER_PREFIX)) continue;
       if (columns.every((name) => cellText(then[name]) === cellText(now[name])))
         kept[position] = spool?.keep(position, result) ?? result;
     }

@@ -102,6 +102,41 @@ describe('a distilled run', { tags: ['slow'] }, () => {
     expect(shareOf(rows, 'agrees')).toBeGreaterThan(LEAST_AGREEMENT);
   });
 
+  test('counts a row that the large model refuses as a disagreement, and answers none that it saw refused', async () => {
+    const bench = await distillBench(ROWS, (text) => answerOf(text, { noise: 0 }));
+    const refused = new Set();
+    bench.seen.onCall = (model, prompt) => {
+      if (model.includes('embed') || randomFrom(`refuse ${prompt}`)() > 0.3) return undefined;
+      refused.add(prompt.replace('Sort: ', ''));
+      return { reply: { status: 400, body: { error: { code: 'content_filter', message: 'It was filtered.' } } } };
+    };
+    await bench.run();
+    const byClassifier = classified(await bench.rows()).map((row) => row.message);
+    expect(byClassifier.length).toBeGreaterThan(0);
+    expect(byClassifier.filter((text) => refused.has(text))).toEqual([]);
+    await bench.run({ distill: null });
+    expect(byClassifier.filter((text) => refused.has(text)).length / ROWS).toBeLessThan(1 - LEAST_AGREEMENT);
+  });
+
+  test("keeps the classifier's rows under --retry-failed only while the job has distill", async () => {
+    const bench = await distillBench(ROWS);
+    let failing;
+    bench.seen.onCall = (model, prompt) => {
+      if (model.includes('embed')) return undefined;
+      failing ??= prompt;
+      return prompt === failing ? { text: 'not JSON' } : undefined;
+    };
+    const { error, distill } = await bench.run();
+    expect(error).toBe(1);
+    await bench.run({}, { retryFailed: true });
+    expect(classified(await bench.rows())).toHaveLength(distill.classifier_rows);
+
+    bench.seen.onCall = () => undefined;
+    const { calls } = await bench.run({ distill: null }, { retryFailed: true });
+    expect(calls).toBe(distill.classifier_rows + 1);
+    expect(classified(await bench.rows())).toEqual([]);
+  });
+
   test('warns of a rare class that it misses', async () => {
     const bench = await distillBench(ROWS, (text) => ({ ...answerOf(text, { piiShare: 0.1 }), topic: 'card' }));
     const { distill, notes } = await bench.run({ distill: { agreement: 0.7 } });
@@ -125,6 +160,13 @@ test('a few rows all go to the large model, and none is embedded', async () => {
   const summary = await bench.run();
   expect(summary.notes).toEqual([expect.stringContaining('40 rows are too few')]);
   expect([bench.seen.asked.length, bench.seen.embedded.length]).toEqual([40, 0]);
+});
+
+test('does not say of kept rows that the large model was asked about them', async () => {
+  const bench = await distillBench(40);
+  await bench.run();
+  bench.writeTexts('rows.csv', [...bench.texts, ...textsOf(5, 'b')]);
+  expect((await bench.run()).notes).toEqual([expect.stringContaining('about every row that had no answer yet')]);
 });
 
 test('a wrong embedder pauses the run before an answer is bought', async () => {

@@ -33,7 +33,7 @@ export function answerOf(text, { shift = 0, piiShare = 0, noise = 0.16 } = {}) {
 export async function distillBench(rows, answer = answerOf) {
   const seen = { asked: [], batched: [], embedded: [], onCall: () => undefined };
   const script = ({ model, prompt, prompts, request }) => {
-    const fault = seen.onCall(model);
+    const fault = seen.onCall(model, prompt);
     if (fault) return fault;
     if (model.includes('embed')) {
       seen.embedded.push(...prompts);
@@ -72,7 +72,7 @@ export async function distillBench(rows, answer = answerOf) {
       const found = await readOutput(bench.out, 'message, response, response_meta.model AS model');
       return found.map((row) => ({
         ...row,
-        isClassified: row.model.startsWith('distill:'),
+        isClassified: row.model?.startsWith('distill:') ?? false,
         agrees: JSON.stringify(row.response) === JSON.stringify(answer(row.message)),
       }));
     },

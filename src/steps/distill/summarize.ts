@@ -54,7 +54,9 @@ export async function addDistillation(
     saved_usd: rowUsd === null && distilled > 0 ? null : rounded(distilled * (rowUsd ?? 0) - (embedding.cost_usd ?? 0)),
   };
   if (audit === 'failed') summary.notes.push('The earlier classifier failed its audit on these rows.');
-  if (reason) summary.notes.push(`The large model was asked about every row: ${reason}.`);
+  // Rows that were kept from an earlier run may be a classifier's.
+  const asked = cached > 0 ? 'every row that had no answer yet' : 'every row';
+  if (reason) summary.notes.push(`The large model was asked about ${asked}: ${reason}.`);
   summary.notes.push(...recallNotes(summary.distill.classes));
 }
 
