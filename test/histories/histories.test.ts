@@ -9,7 +9,7 @@ const FIRST_SEED = Number(process.env.FIRST_SEED ?? 1);
 const OUTCOMES = [
   ...['finished', 'paused', 'interrupted', 'killed', 'refused'].map((status) => `laptop run: ${status}`),
   ...['finished', 'paused', 'interrupted', 'refused'].map((status) => `fleet run: ${status}`),
-  ...['ok', 'skipped', 'too_long', 'truncated', 'http_error'].map((status) => `row checked: ${status}`),
+  ...['ok', 'skipped', 'too_long', 'truncated', 'http_error', 'bad_row'].map((status) => `row checked: ${status}`),
   'action: change the picture',
   'action: move the picture',
   'pace checked',

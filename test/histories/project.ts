@@ -48,6 +48,7 @@ const FIRST_JOB: Settings = {
   maxErrorRate: undefined,
   rule: undefined,
   keepReply: undefined,
+  typed: undefined,
   attaches: undefined,
   TARGET: 'French',
   AUTHOR: 'Some Writer 2',

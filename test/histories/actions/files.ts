@@ -2,8 +2,11 @@ import fc from 'fast-check';
 import type { Project } from '../project.ts';
 import { action, type Table } from './action.ts';
 
-/** The provider refuses `poison`, and cuts its answer to `essay` off at a low `maxTokens`. An empty row is skipped. */
-const text = fc.constantFrom('apple', 'pear', 'fig', 'plum', 'lime', 'poison', 'essay', '', 'stray quote');
+/**
+ * The provider refuses `poison`, and cuts its answer to `essay` off at a low `maxTokens`. An empty row is skipped.
+ * Only `7` and `[true]` are JSON.
+ */
+const text = fc.constantFrom('apple', 'pear', 'fig', '7', '[true]', 'poison', 'essay', '', 'stray quote');
 export const texts = fc.array(text, { minLength: 1, maxLength: 5 });
 
 const file = fc.nat(2);

@@ -28,6 +28,7 @@ const VALUES: { [Key in keyof Settings]: Settings[Key][] } = {
   maxErrorRate: [undefined],
   rule: ['empty', 'error', undefined],
   keepReply: [true, undefined],
+  typed: [true, undefined],
   // Only a project with a picture sets it.
   attaches: [undefined],
   TARGET: ['German', 'French'],

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Charge } from '../world/provider.ts';
 import type { OutputRow, Part } from '../world/read-output.ts';
-import { isSkipped, type OutputModel, questionFor, type Row, type Source, type Version } from './model.ts';
+import { isBadRow, isSkipped, type OutputModel, questionFor, type Row, type Source, type Version } from './model.ts';
 import { meaningOf, type Settings } from './settings.ts';
 
 export interface Evidence {
@@ -86,6 +86,7 @@ function checkResult(result: OutputRow, row: Row, job: Settings, isMended: boole
   if (isSkipped(job, row) !== (status === 'skipped')) return `ok means right: the status should not be ${status}`;
   if (status !== 'ok' && value !== null && value !== undefined) return `ok means right: ${status} has a value`;
   if (status === 'skipped') return undefined;
+  if (isBadRow(job, row)) return errorKind === 'bad_row' ? undefined : 'ok means right: its text is no JSON';
 
   const question = questionFor(job, row);
   if (job.rule === 'empty' && question.includes('poison') && errorKind !== 'unconfirmed') {

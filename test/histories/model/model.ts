@@ -1,4 +1,4 @@
-import { attachesPicture, meaningOf, questionOf, type Settings } from './settings.ts';
+import { attachesPicture, meaningOf, questionOf, type Settings, sendsJson } from './settings.ts';
 
 /** What the row's picture shows. It is no cell, so its key is a symbol. */
 export const PICTURE = Symbol('picture');
@@ -131,7 +131,7 @@ export class OutputModel {
 
     const repeats = new Map<string, number>();
     for (const row of retryFailed ? rows : rows.slice(0, leastRows)) {
-      if (isSkipped(settings, row)) continue;
+      if (isSkipped(settings, row) || isBadRow(settings, row)) continue;
       const question = questionFor(settings, row);
       repeats.set(question, (repeats.get(question) ?? 0) + 1);
       const place = file.inTable ? `cells of ${row.id}` : `${source.name} ${repeats.get(question)}`;
@@ -195,6 +195,10 @@ export function questionFor(settings: Settings, row: Row): string {
 export function isSkipped(settings: Settings, { tag, text }: Row): boolean {
   const { tags } = settings;
   return (!text && !attachesPicture(settings)) || (tags !== undefined && !tags.includes(tag));
+}
+
+export function isBadRow(settings: Settings, { text }: Row): boolean {
+  return sendsJson(settings) && text !== '7' && text !== '[true]';
 }
 
 /** A run may have found nothing to do with this source, and have stopped over another. */

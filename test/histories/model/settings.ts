@@ -28,6 +28,8 @@ export interface Settings {
   /** What a rule makes of the refusal that a poisoned row gets. */
   rule: 'empty' | 'error' | undefined;
   keepReply: true | undefined;
+  /** A POST also sends the row's text through `| json`. */
+  typed: true | undefined;
   /** The rows have a column `photo`. */
   attaches: true | undefined;
   TARGET: string;
@@ -46,6 +48,10 @@ export function variablesOf({ TARGET, AUTHOR, API, SERVICE_KEY }: Settings): Rec
 /** A follower, whose column is `verdict`, reads another folder than the one that the picture's path starts from. */
 export function attachesPicture({ attaches, kind, column }: Settings): boolean {
   return attaches === true && kind === 'model' && column !== 'verdict';
+}
+
+export function sendsJson({ typed, kind }: Settings): boolean {
+  return typed === true && kind === 'POST';
 }
 
 /** The job file that a user would write. */
@@ -72,7 +78,8 @@ export function definitionOf(settings: Settings, name: string): JobDefinition {
   const headers = { 'x-api-key': '${SERVICE_KEY}' };
   if (kind === 'GET') return { ...common, http: { url: `${host}/notes?text=${text}`, headers } };
   if (kind === 'POST') {
-    return { ...common, http: { url: `${host}/notes`, headers, body: { text }, idempotent: settings.idempotent } };
+    const body = sendsJson(settings) ? { text, value: '{{text | json}}' } : { text };
+    return { ...common, http: { url: `${host}/notes`, headers, body, idempotent: settings.idempotent } };
   }
   const { model, system, temperature, maxTokens, mode, budget } = settings;
   const params = temperature === undefined ? undefined : { temperature };
@@ -101,6 +108,7 @@ export function questionOf(settings: Settings, text: string): string {
   const expand = (template: string): string =>
     template.replace(/\$\{(\w+)\}/, (_, name: keyof Settings) => String(settings[name]));
   const [origin, prompt] = [expand(settings.host), `${expand(settings.wording)}~${text}`];
+  if (sendsJson(settings)) return [origin, kind, prompt, text].join('|');
   if (kind !== 'model') return [origin, kind, prompt].join('|');
   return [origin, model.split('/')[1], system, prompt, temperature, maxTokens, fields].join('|');
 }

@@ -112,12 +112,12 @@ export class Provider {
   serveNote({ caller, method, url, body }: Request): Reply {
     this.arrivals.push({ at: this.#clock.now(), caller, quota: url.origin });
     const fault = this.#nextCall(caller);
-    const text: string = method === 'GET' ? url.searchParams.get('text') : JSON.parse(body).text;
+    const { text, value } = method === 'GET' ? Object.fromEntries(url.searchParams) : JSON.parse(body);
     if (!this.hasCredit) return { status: 402, body: 'Pay first.' };
     if (fault === '429') return { status: 429, body: 'Slow down.' };
     if (text.includes('poison')) return { status: 422, body: 'This note is not allowed.' };
 
-    const question = [url.origin, method, text].join('|');
+    const question = [url.origin, method, text, ...(value === undefined ? [] : [JSON.stringify(value)])].join('|');
     // A server that fails, or whose reply breaks off, may well have made the note first.
     const lost = fault === 'cut off' ? 'dropped' : fault;
     const answer = this.#charge({ question, caller, usd: 0, isWrite: method === 'POST', inBatch: false, fault: lost });
