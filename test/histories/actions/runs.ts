@@ -162,7 +162,9 @@ async function play(project: Project, commands: Command[], steps: Step[] = []): 
     if (flag) project.count(`flag: ${flag}`);
     if (limit) project.count('flag: limit');
     const earlier = [...model.jobs, ...(job === 'follower' ? project.outputs.main.model.jobs : [])];
-    demand(checkEnding(ending, { earlier, hadUnpaidBatch, crashed, mishaps: steps.map(([name]) => name) }));
+    const isBesideBatch = !isShared && endings.some((other) => other !== ending && other.settings.mode === 'batch');
+    const mishapNames = steps.map(([name]) => name);
+    demand(checkEnding(ending, { earlier, hadUnpaidBatch, isBesideBatch, crashed, mishaps: mishapNames }));
     demand(learnLabel(project, ending));
     if (ending.status === 'refused' && calm && !isShared) continue;
 

@@ -9,6 +9,8 @@ interface Circumstances {
   earlier: Settings[];
   /** A batch of an earlier command ran out of credit, which shows only when it is collected. */
   hadUnpaidBatch: boolean;
+  /** A job in batch mode ran at the same time, on another output. */
+  isBesideBatch: boolean;
 }
 
 const REASONS_TO_PAUSE = ['outage', 'credit is spent', 'redeploy'];
@@ -33,6 +35,8 @@ function isExplained({ status, cause = '', settings }: Ending, circumstances: Ci
   }
   if (/budget/i.test(cause)) return settings.budget !== undefined || mishaps.includes('redeploy');
   if (circumstances.hadUnpaidBatch && cause.includes('no credit left')) return true;
+  // A run in sync mode pauses rather than buy again the rows of another output's batch.
+  if (circumstances.isBesideBatch && settings.mode === 'sync' && cause.includes('still pending')) return true;
   // An http job sends no control request, so it asks the user when only failing rows are left.
   if (settings.kind !== 'model' && cause.includes('the fault may lie with these rows')) return true;
   return mishaps.some((name) => REASONS_TO_PAUSE.includes(name));
