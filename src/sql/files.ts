@@ -5,8 +5,10 @@ import { join } from 'node:path';
 import Papa from 'papaparse';
 import { InvalidInputError } from '../errors.ts';
 import { findSources } from '../input/discover.ts';
+import { lookAt } from '../input/files/location.ts';
 import { readChunks } from '../input/read.ts';
 import type { SourceFile, SplitChunk, SplitOptions } from '../input/rows/source.ts';
+import { TableFinder } from '../input/tables/finder.ts';
 import { readJobFile } from '../job/load.ts';
 import { placeholdersOf } from '../job/template.ts';
 import { type Chunk, openChunk, writePart } from '../parquet/index.ts';
@@ -58,10 +60,8 @@ async function suitsDuckDb(
   warn: Reading['warn'],
 ): Promise<boolean> {
   const table = quoteName(name);
-  const orNothing = (error: unknown): undefined => {
-    if (!(error instanceof InvalidInputError)) throw error;
-  };
   const isFile = /\.\w+$/.test(name) && !NOT_FOR_DUCKDB.test(name);
+  if (/^(?!s3:).*\.parquet$/i.test(name)) await refusePartOfTable(name);
   const theirs = isFile || !/[./:]/.test(name) ? await database.columnsOf(`FROM ${table}`).catch(orNothing) : undefined;
   if (!theirs) return false;
   if (!isFile || /\.parquet$/i.test(name) || /^s3:/i.test(name)) return true;
@@ -87,6 +87,20 @@ async function suitsDuckDb(
     warn(`${error.message} DuckDB reads it in its own way, so check the rows.`);
     return true;
   }
+}
+
+/** DuckDB knows nothing of a table's log, and would read the rows that it has deleted or replaced. */
+async function refusePartOfTable(path: string): Promise<void> {
+  const location = await lookAt(objects, path, undefined).catch(orNothing);
+  if (!location) return;
+  const tables = new TableFinder(objects);
+  if ('file' in location) {
+    if (location.file) await tables.refuseNamed(location.file);
+  } else if (location.isPattern) await tables.refuseMatches(path, location.files);
+}
+
+function orNothing(error: unknown): undefined {
+  if (!(error instanceof InvalidInputError)) throw error;
 }
 
 async function* chunksOf(sources: SourceFile[], reading: Reading): AsyncGenerator<{ uri: string; chunk: SplitChunk }> {

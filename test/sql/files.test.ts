@@ -62,4 +62,5 @@ test.each([
   ).rows;
   expect(live).toBeGreaterThan(0);
   expect(live).toBeLessThan(stored);
+  await expect(ask(`FROM '${folder}/**/*.parquet'`)).rejects.toThrow(`Give its folder, ${folder}.`);
 });
