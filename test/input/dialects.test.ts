@@ -24,6 +24,11 @@ describe('two stray quotes that would swallow rows', () => {
     await expect(read('a.tsv', 'who\ttext\nAl\t"no\nJo\tsix"\nEd\tok\n')).rejects.toThrow(/input.quotes/);
   });
 
+  test('are pointed out if one of the rows between them is ragged', async () => {
+    const { warnings } = await read('a.tsv', `id\ttext\n${strays('\t').replace('fine', 'fine\treally')}`);
+    expect(warnings).toEqual([expect.stringMatching(/a.tsv:2: .*joins 3 lines.*input.quotes/)]);
+  });
+
   test.each([
     ['prose with a comma on each line', 'id,text\n1,"Hello\nthanks, Bob"\n2,ok\n', 0],
     ['rows in a cell of a file that needs its quotes', 'id,text\n1,"data\n2,3"\n4,"a, b"\n', 1],
@@ -90,6 +95,7 @@ describe("a warehouse's text", () => {
 
   test.each([
     'id,path\n1,C:\\\n2,D:\\\n3,E:\\\n',
+    'id\tpath\n1\tC:\\New\\temp\n2\t\\N\n',
     'id|path|n\n1|C:\\temp\\|2\n',
     'id\tjson\tn\n1\t{"a":"x\\"y\\n"}\t\\N\n',
   ])('is not seen in %j', async (content) => {

@@ -51,7 +51,8 @@ export function areEnclosed(records: string[][]): boolean {
 /** The characters that follow a backslash, or undefined if one of them is no escape, as in `C:\data`. */
 export function escapesIn(text: string, delimiter: string): Set<string> | undefined {
   const found = new Set<string>();
-  for (const [, next = ''] of text.matchAll(/\\(.)/gs)) {
+  // A null is a whole cell, so `\N` does not begin a word, as it does in `C:\New`.
+  for (const [, next = ''] of text.matchAll(/\\(N\w|.)/gs)) {
     if (next !== 'N' && !isProtected(next, delimiter) && !CONTROLS[next]) return undefined;
     found.add(next);
   }
