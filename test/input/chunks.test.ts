@@ -92,7 +92,8 @@ test('a file is read once, and a cursor continues near where it stopped', async 
   const { cells } = await split(path, { objects: whole, chunkRows: 20_000 });
   expect((await split(path, { objects: resumed, chunkRows: 20_000, resume: true })).cells).toEqual(cells);
   expect(cells).toHaveLength(60_000);
-  expect(whole.bytesRead).toBeLessThan(Buffer.byteLength(MANY) + 100);
+  // The first few hundred bytes are read twice, to tell the format.
+  expect(whole.bytesRead).toBeLessThan(Buffer.byteLength(MANY) + 1000);
   expect(resumed.bytesRead).toBeLessThan(Buffer.byteLength(MANY) * 1.4);
   expect(resumed.open).toBe(0);
 });
