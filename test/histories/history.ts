@@ -25,7 +25,9 @@ export interface Failure {
 type Count = (event: string) => void;
 
 const ON_FILES = { ...RUNS, ...JOB_CHANGES, ...EDITS, ...MOVES };
-const ON_A_TABLE = { ...RUNS, ...JOB_CHANGES, ...COMMITS };
+// A table is run by its folder. Its files are never uploads of their own.
+const { 'gather uploads': _, ...RUNS_OF_A_TABLE } = RUNS;
+const ON_A_TABLE = { ...RUNS_OF_A_TABLE, ...JOB_CHANGES, ...COMMITS };
 const WITH_A_PICTURE = { ...ON_FILES, ...PICTURE_CHANGES };
 const ACTIONS = { ...WITH_A_PICTURE, ...ON_A_TABLE };
 /** The input of every eighth seed is a table, and the rows of the seed before it name a picture. */

@@ -68,6 +68,7 @@ export class Project {
   /** The steps that have been played. */
   readonly steps: [name: string, args?: unknown][] = [];
   hasRefreshed = false;
+  hadBudget = false;
   /** A `--retry-failed` did not finish, so later runs go on with it. */
   isRetrying = false;
   root: string;

@@ -157,6 +157,7 @@ async function play(project: Project, commands: Command[], steps: Step[] = []): 
     const isShared = commands.filter((other) => (other.job ?? 'main') === job).length > 1;
     const crashed = world.crashes > crashes;
     const calm = steps.length === 0;
+    project.hadBudget ||= ending.settings.budget !== undefined;
     project.count(`${world.isFleet ? 'fleet' : 'laptop'} run: ${ending.status}`);
     world.trace(job, 'ends as', ending.status, ending.cause ?? '', ending.summary?.notes ?? '');
     if (flag) project.count(`flag: ${flag}`);
@@ -188,7 +189,12 @@ async function play(project: Project, commands: Command[], steps: Step[] = []): 
   for (const job of new Set(commands.map(({ job = 'main' }) => job))) {
     const parts = await readOutput(files, project.outOf(job));
     for (const { rows } of parts) for (const row of rows) project.count(`row checked: ${row.errorKind ?? row.status}`);
-    const evidence = { bill: provider.bill, jobs: project.labels, crashes: world.crashes };
+    const evidence = {
+      bill: provider.bill,
+      jobs: project.labels,
+      crashes: world.crashes,
+      hadBudget: project.hadBudget,
+    };
     demand(checkRows(project.outputs[job].model, parts, evidence));
     const tookAll = !commands[0]?.limit && project.outputs[job].model.sources.length === inputs[0]?.files.length;
     if (startsAfresh && tookAll && steps.length === 0 && endings[0]?.status === 'finished') {

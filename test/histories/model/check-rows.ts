@@ -2,13 +2,14 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Charge } from '../world/provider.ts';
 import type { OutputRow, Part } from '../world/read-output.ts';
 import { isBadRow, isSkipped, type OutputModel, questionFor, type Row, type Source, type Version } from './model.ts';
-import { meaningOf, type Settings } from './settings.ts';
+import { attachesPicture, meaningOf, type Settings } from './settings.ts';
 
 export interface Evidence {
   bill: Charge[];
   /** The job that each `prompt_version` names, as summaries have shown it. */
   jobs: Map<string, Settings>;
   crashes: number;
+  hadBudget: boolean;
 }
 
 /** Promises 1, 2 and 5. Returns what is wrong, if the parts cannot be paired with the model's sources. */
@@ -108,6 +109,9 @@ function checkResult(result: OutputRow, row: Row, job: Settings, isMended: boole
 function explainsError(kind: unknown, question: string, job: Settings, isMended: boolean, evidence: Evidence): boolean {
   const faults = evidence.bill.flatMap((charge) => (charge.question === question ? (charge.fault ?? []) : []));
   if (kind === 'too_long' || kind === 'http_error') return question.includes('poison');
+  // Only a picture can make one row's worst case exceed a history's whole budget.
+  if (kind === 'over_budget')
+    return evidence.hadBudget && attachesPicture(job) && (!isMended || job.budget !== undefined);
   if (kind === 'truncated')
     return isMended ? question.includes('essay') && job.maxTokens < 20 : faults.includes('cut off');
   // A write is marked before it is sent, so a crash can leave one unconfirmed that never left.
