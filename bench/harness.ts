@@ -6,7 +6,7 @@ import { join, resolve } from 'node:path';
 import { createInterface } from 'node:readline';
 import { text } from 'node:stream/consumers';
 import type { JobDefinition } from '../src/job/job.ts';
-import type { Bill } from '../src/simulator/provider/bill.ts';
+import type { SimulatorBill } from '../src/simulator/provider/bill.ts';
 import type { SettingChanges } from '../src/simulator/provider/settings.ts';
 
 export const CLI = resolve(import.meta.dirname, '../dist/cli.js');
@@ -22,7 +22,7 @@ export interface Figure {
 
 export interface Provider {
   url: string;
-  bill(): Promise<Bill>;
+  bill(): Promise<SimulatorBill>;
   configure(changes: SettingChanges): Promise<void>;
 }
 
@@ -37,7 +37,7 @@ export async function withProvider<T>(
     const [url] = await once(createInterface(child.stdout), 'line');
     const provider: Provider = {
       url,
-      bill: async () => (await (await fetch(`${url}/simulator/bill`)).json()) as Bill,
+      bill: async () => (await (await fetch(`${url}/simulator/bill`)).json()) as SimulatorBill,
       async configure(changes) {
         const reply = await fetch(`${url}/simulator/settings`, { method: 'POST', body: JSON.stringify(changes) });
         if (!reply.ok) throw new Error(await reply.text());

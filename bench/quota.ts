@@ -1,5 +1,5 @@
 import { setTimeout } from 'node:timers/promises';
-import type { Bill } from '../src/simulator/provider/bill.ts';
+import type { SimulatorBill } from '../src/simulator/provider/bill.ts';
 import { runFleet } from './fleet.ts';
 import { type Figure, jobFor, percent, prepareRun, shortMessage, timedRun, withProvider } from './harness.ts';
 
@@ -27,7 +27,7 @@ function longMessage(row: number): string {
   );
 }
 
-function perSecond({ timeline }: Bill, what: 'accepted' | 'quotaTokens', from: number, to: number): number {
+function perSecond({ timeline }: SimulatorBill, what: 'accepted' | 'quotaTokens', from: number, to: number): number {
   return (
     (1000 * timeline.reduce((sum, tick) => (tick.at >= from && tick.at < to ? sum + tick[what] : sum), 0)) / (to - from)
   );

@@ -1,5 +1,5 @@
 import { openOutput, restoreSpend } from '../../src/steps/split/prepare-output.ts';
-import { answerBatch, type Batch, errorsByKind, type JobFunction } from '../../src/warehouse/batch.ts';
+import { answerBatch, errorsByKind, type JobFunction, type WarehouseBatch } from '../../src/warehouse/batch.ts';
 import { type Context, withTask } from '../../src/worker/context.ts';
 import { withWorker } from '../../src/worker/worker.ts';
 import { contextFor, type Invocation, jobNamed, requestFor } from './context.ts';
@@ -15,7 +15,7 @@ const LAST_RESORT_MS = 30_000;
 export interface DeployedFunction extends JobFunction {
   warn: Context['warn'];
   /** The answers in order, with null for a row that failed or was skipped. */
-  answer(batch: Batch): Promise<unknown[]>;
+  answer(batch: WarehouseBatch): Promise<unknown[]>;
 }
 
 export interface WarehouseCall {
@@ -40,7 +40,7 @@ export function withFunction<T>(call: WarehouseCall, action: (called: DeployedFu
 
   return withTask(context, (task) => {
     const called = { job, task, columns };
-    async function answer(batch: Batch): Promise<unknown[]> {
+    async function answer(batch: WarehouseBatch): Promise<unknown[]> {
       const fields = { job: job.name, run, rows: batch.rows.length };
       try {
         await task.check();

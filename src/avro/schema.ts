@@ -27,13 +27,13 @@ interface Definition {
 }
 
 /** A type, and how to read one of its values into the stored form. */
-export interface Decoder extends Omit<StoredField, 'name'> {
-  children: (Decoder & StoredField)[];
+export interface AvroDecoder extends Omit<StoredField, 'name'> {
+  children: (AvroDecoder & StoredField)[];
   read(cursor: Cursor): unknown;
 }
 
 const integer = (bits: number): ScalarType => ({ kind: 'integer', bits, signed: true });
-const scalar = (type: ScalarType, read: Decoder['read']): Decoder => ({ type, children: [], read });
+const scalar = (type: ScalarType, read: AvroDecoder['read']): AvroDecoder => ({ type, children: [], read });
 
 const NULL = scalar({ kind: 'null' }, () => null);
 const TEXT = scalar({ kind: 'text' }, (cursor) => cursor.bytes());
@@ -48,11 +48,11 @@ const PRIMITIVES = new Map([
   ['string', TEXT],
 ]);
 
-export function decoderOf(json: string): Decoder {
+export function decoderOf(json: string): AvroDecoder {
   const named = new Map<string, { definition: Definition; namespace?: string }>();
   let fieldCount = 0;
 
-  function decode(schema: Schema | undefined, outer: Definition[], namespace?: string): Decoder {
+  function decode(schema: Schema | undefined, outer: Definition[], namespace?: string): AvroDecoder {
     if (++fieldCount > MAX_FIELDS) throw new Error(`its schema has more than ${MAX_FIELDS} fields`);
     if (outer.length > MAX_DEPTH) throw new Error(`its schema is nested more than ${MAX_DEPTH} levels deep`);
     if (Array.isArray(schema)) {
@@ -84,7 +84,7 @@ export function decoderOf(json: string): Decoder {
   return decode(schema, []);
 }
 
-function complex(definition: Definition, decode: (schema: Schema | undefined) => Decoder): Decoder {
+function complex(definition: Definition, decode: (schema: Schema | undefined) => AvroDecoder): AvroDecoder {
   const { type, fields, symbols, size } = definition;
   switch (type) {
     case 'record':
@@ -112,7 +112,7 @@ function complex(definition: Definition, decode: (schema: Schema | undefined) =>
   }
 }
 
-function struct(children: Decoder['children']): Decoder {
+function struct(children: AvroDecoder['children']): AvroDecoder {
   // Parquet has no struct without fields.
   if (children.length === 0) return NULL;
   if (new Set(children.map(({ name }) => name)).size < children.length) throw new Error('two fields have one name');
@@ -128,7 +128,7 @@ function struct(children: Decoder['children']): Decoder {
   };
 }
 
-function collection(kind: 'list' | 'map', item: Decoder): Decoder {
+function collection(kind: 'list' | 'map', item: AvroDecoder): AvroDecoder {
   const [key, value, third] = item.children;
   const isMap = kind === 'map' && key?.name === 'key' && value?.name === 'value' && !third;
   const type: ColumnType = isMap ? { kind, key: key.type, value: value.type } : { kind: 'list', element: item.type };
@@ -136,9 +136,9 @@ function collection(kind: 'list' | 'map', item: Decoder): Decoder {
 }
 
 /** As in Spark: numbers of two widths take the wider, and any other mix is a struct with a field for each member. */
-function union(members: Decoder[]): Decoder {
+function union(members: AvroDecoder[]): AvroDecoder {
   const filled = members.filter(({ type }) => type.kind !== 'null');
-  const read: Decoder['read'] = (cursor) => choose(members, cursor.int()).read(cursor);
+  const read: AvroDecoder['read'] = (cursor) => choose(members, cursor.int()).read(cursor);
   const orNull = (stored: unknown, convert: (stored: number) => unknown): unknown =>
     stored === null ? null : convert(stored as number);
   if (filled.length < 2) return { ...(filled[0] ?? NULL), read };
@@ -156,10 +156,10 @@ function union(members: Decoder[]): Decoder {
 }
 
 /** By the specification, a logical type that is unknown or does not fit is ignored. */
-function annotated(definition: Definition, base: Decoder): Decoder {
+function annotated(definition: Definition, base: AvroDecoder): AvroDecoder {
   const { type, logicalType, size, precision = 0, scale = 0 } = definition;
   const [, local, fraction] = /^(local-)?timestamp-(millis|micros|nanos)$/.exec(String(logicalType)) ?? [];
-  const as = (type: ScalarType): Decoder => scalar(type, base.read);
+  const as = (type: ScalarType): AvroDecoder => scalar(type, base.read);
   if (fraction && type === 'long') {
     const unit = fraction === 'millis' ? 'ms' : fraction === 'micros' ? 'us' : 'ns';
     return as({ kind: 'timestamp', unit, utc: !local && definition['adjust-to-utc'] !== false });

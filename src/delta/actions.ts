@@ -1,7 +1,7 @@
 /** One line of a commit, or one row of a checkpoint. Only the members that rowcall reads or has to pass on. */
 export interface Action {
   protocol?: Protocol | null;
-  metaData?: Metadata | null;
+  metaData?: DeltaMetadata | null;
   add?: AddedFile | null;
   remove?: RemovedFile | null;
   txn?: Transaction | null;
@@ -17,7 +17,7 @@ export interface Protocol {
   writerFeatures?: string[] | null;
 }
 
-export interface Metadata {
+export interface DeltaMetadata {
   id: string;
   format: { provider: string; options: Record<string, string> };
   schemaString: string;
@@ -64,17 +64,17 @@ export interface Transaction {
 }
 
 /** A table after one of its commits. Files are keyed by their decoded path. */
-export interface Snapshot {
+export interface DeltaSnapshot {
   /** -1 before the first commit. */
   version: number;
   protocol?: Protocol;
-  metadata?: Metadata;
+  metadata?: DeltaMetadata;
   files: Map<string, AddedFile>;
   removed: Map<string, RemovedFile>;
   transactions: Map<string, Transaction>;
 }
 
-export function applyActions(snapshot: Snapshot, actions: Action[]): void {
+export function applyActions(snapshot: DeltaSnapshot, actions: Action[]): void {
   for (const { protocol, metaData, add, remove, txn } of actions) {
     if (protocol) snapshot.protocol = protocol;
     if (metaData) snapshot.metadata = metaData;

@@ -2,7 +2,7 @@ import { writeParquet } from '../parquet/index.ts';
 import type { ObjectStore } from '../stores/object-store.ts';
 import { joinUri } from '../stores/uri.ts';
 import type { ColumnType } from '../table/column-type.ts';
-import type { Snapshot } from './actions.ts';
+import type { DeltaSnapshot } from './actions.ts';
 import { logFile } from './log.ts';
 
 const text: ColumnType = { kind: 'text' };
@@ -42,7 +42,7 @@ const ACTIONS = {
 };
 
 /** The whole state of the table in one file, which spares every reader the commits before it. */
-export async function writeCheckpoint(objects: ObjectStore, table: string, snapshot: Snapshot): Promise<void> {
+export async function writeCheckpoint(objects: ObjectStore, table: string, snapshot: DeltaSnapshot): Promise<void> {
   const rows: Record<string, unknown>[] = [
     { protocol: snapshot.protocol },
     { metaData: snapshot.metadata },

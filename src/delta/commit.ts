@@ -1,6 +1,6 @@
 import type { ObjectStore } from '../stores/object-store.ts';
 import { describeType, scalarsOf, type TypedField } from '../table/column-type.ts';
-import { type Action, applyActions, type Snapshot } from './actions.ts';
+import { type Action, applyActions, type DeltaSnapshot } from './actions.ts';
 import { writeCheckpoint } from './checkpoint.ts';
 import { catchUp, logFile } from './log.ts';
 import { assertWritable, neededProtocol } from './protocol.ts';
@@ -12,7 +12,7 @@ export interface OpenTable {
   objects: ObjectStore;
   uri: string;
   /** Kept up to date by `commit`. */
-  snapshot: Snapshot;
+  snapshot: DeltaSnapshot;
   now(): number;
 }
 

@@ -4,7 +4,7 @@ import { damaged, isDevious, missingFile } from '../lake/files.ts';
 import { readPart } from '../parquet/index.ts';
 import type { ObjectStore } from '../stores/object-store.ts';
 import { joinUri, nameOf } from '../stores/uri.ts';
-import { type Action, applyActions, type Snapshot } from './actions.ts';
+import { type Action, applyActions, type DeltaSnapshot } from './actions.ts';
 
 const COMMIT = /^(\d{20})\.json$/;
 const CHECKPOINT = /^(\d{20})\.checkpoint(?:\.\d{10}\.(\d{10})|(\.[\da-f-]{36}))?\.(?:parquet|json)$/;
@@ -15,7 +15,7 @@ export function logFile(table: string, version: number, extension = 'json'): str
 }
 
 /** The table as of its latest commit: the newest whole checkpoint, and the commits after it. */
-export async function readSnapshot(objects: ObjectStore, table: string): Promise<Snapshot> {
+export async function readSnapshot(objects: ObjectStore, table: string): Promise<DeltaSnapshot> {
   const folder = joinUri(table, '_delta_log');
   const names: string[] = [];
   for await (const { uri } of objects.list(folder)) if (uri === joinUri(folder, nameOf(uri))) names.push(nameOf(uri));
@@ -29,7 +29,7 @@ export async function readSnapshot(objects: ObjectStore, table: string): Promise
   if (version - checkpoint.version > names.length) throw incomplete(table);
   for (let next = checkpoint.version + 1; next <= version; next++) uris.push(logFile(table, next));
 
-  const snapshot: Snapshot = { version, files: new Map(), removed: new Map(), transactions: new Map() };
+  const snapshot: DeltaSnapshot = { version, files: new Map(), removed: new Map(), transactions: new Map() };
   const fetched = pMapIterable(uris, async (uri) => ({ uri, file: await objects.get(uri) }), { concurrency: 16 });
   for await (const { uri, file } of fetched) {
     if (!file) throw incomplete(table);
@@ -39,7 +39,7 @@ export async function readSnapshot(objects: ObjectStore, table: string): Promise
 }
 
 /** Applies the commits that have landed since the snapshot was read. */
-export async function catchUp(objects: ObjectStore, table: string, snapshot: Snapshot): Promise<void> {
+export async function catchUp(objects: ObjectStore, table: string, snapshot: DeltaSnapshot): Promise<void> {
   for (;;) {
     const uri = logFile(table, snapshot.version + 1);
     const file = await objects.get(uri);
@@ -68,7 +68,7 @@ function newestCheckpoint(names: string[]): { version: number; names: string[] }
 async function applyLogFile(
   objects: ObjectStore,
   table: string,
-  snapshot: Snapshot,
+  snapshot: DeltaSnapshot,
   uri: string,
   bytes: Uint8Array,
 ): Promise<void> {
@@ -82,7 +82,7 @@ async function applyLogFile(
 }
 
 /** Returns the paths of the sidecars that the file names. */
-async function applyFile(snapshot: Snapshot, uri: string, bytes: Uint8Array): Promise<string[]> {
+async function applyFile(snapshot: DeltaSnapshot, uri: string, bytes: Uint8Array): Promise<string[]> {
   try {
     const actions = uri.endsWith('.json') ? parseLines(bytes) : ((await readPart(bytes, READ_ACTIONS)) as Action[]);
     applyActions(snapshot, actions);

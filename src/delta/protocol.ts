@@ -1,5 +1,5 @@
 import { InvalidInputError } from '../errors.ts';
-import type { Metadata, Protocol, Snapshot } from './actions.ts';
+import type { DeltaMetadata, DeltaSnapshot, Protocol } from './actions.ts';
 
 const ZONELESS = 'timestampNtz';
 const PLAIN_FEATURES = [ZONELESS, 'vacuumProtocolCheck'];
@@ -18,11 +18,11 @@ const PLAIN_NAMES: Record<string, string> = {
   columnMapping: 'column mapping (columnMapping)',
 };
 
-export function mappingMode({ configuration }: Metadata): string {
+export function mappingMode({ configuration }: DeltaMetadata): string {
   return (configuration?.['delta.columnMapping.mode'] ?? 'none').toLowerCase();
 }
 
-export function assertReadable(table: string, { protocol, metadata }: Snapshot): void {
+export function assertReadable(table: string, { protocol, metadata }: DeltaSnapshot): void {
   if (!protocol || !metadata) {
     throw new InvalidInputError(`${table}: its _delta_log has no protocol or no schema. Copy the whole table.`);
   }
@@ -34,7 +34,7 @@ export function assertReadable(table: string, { protocol, metadata }: Snapshot):
 }
 
 /** Refuses an output table to which another tool has added a feature that rowcall cannot honour. */
-export function assertWritable(table: string, snapshot: Snapshot): void {
+export function assertWritable(table: string, snapshot: DeltaSnapshot): void {
   const { protocol, metadata } = snapshot;
   if (!protocol || !metadata) return;
   assertReadable(table, snapshot);

@@ -3,7 +3,7 @@ import { damaged, decodingError, isDevious, plainUri } from '../lake/files.ts';
 import type { DataFile, TableField, TableVersion } from '../lake/table.ts';
 import type { ObjectStore } from '../stores/object-store.ts';
 import { isInside, joinUri } from '../stores/uri.ts';
-import type { Metadata, Snapshot } from './actions.ts';
+import type { DeltaMetadata, DeltaSnapshot } from './actions.ts';
 import { logFile, readSnapshot } from './log.ts';
 import { partitionValue } from './partition.ts';
 import { assertReadable, mappingMode } from './protocol.ts';
@@ -21,8 +21,8 @@ export async function readDeltaTable(objects: ObjectStore, root: string): Promis
   }
 }
 
-function describe(objects: ObjectStore, root: string, snapshot: Snapshot): TableVersion {
-  const metadata = snapshot.metadata as Metadata;
+function describe(objects: ObjectStore, root: string, snapshot: DeltaSnapshot): TableVersion {
+  const metadata = snapshot.metadata as DeltaMetadata;
   const fields = fieldsOf(root, metadata);
   const partitionFields = metadata.partitionColumns.map((name) => {
     const field = fields.find((each) => each.name.toLowerCase() === name.toLowerCase());
@@ -53,7 +53,7 @@ function describe(objects: ObjectStore, root: string, snapshot: Snapshot): Table
   return { root, logFolder, logFile: logFile(root, snapshot.version), fields, evolves, files };
 }
 
-function fieldsOf(root: string, metadata: Metadata): TableField[] {
+function fieldsOf(root: string, metadata: DeltaMetadata): TableField[] {
   try {
     return parseSchema(metadata.schemaString, mappingMode(metadata));
   } catch (error) {

@@ -1,11 +1,11 @@
 import { canonicalJson } from '../hash.ts';
 import type { ClassRecall } from '../output/summary.ts';
 import { allowedErrors, lowerBound } from './binomial.ts';
-import { type Question, valueAt } from './question.ts';
+import { type DistillQuestion, valueAt } from './question.ts';
 import { FAILED } from './teacher.ts';
 
 /** A row of the uniform sample: what the large model answered, and what the classifier would. */
-export interface Checked {
+export interface CheckedRow {
   answer: unknown;
   predicted: unknown;
   /** 0 for a row that the classifier will never answer, such as one that it was trained on. */
@@ -13,10 +13,16 @@ export interface Checked {
 }
 
 export interface Checks {
-  /** Their number was fixed before any was seen. The answer of some may be `FAILED`. */
-  ofAgreement: Checked[];
-  /** Those that were answered, and as many more as it took to find enough rows for `recall`. */
-  all: Checked[];
+  /**
+   * The rows that test `agreement`. Their number was fixed before any was seen, as the binomial test requires. An
+   * answer may be `FAILED`.
+   */
+  ofAgreement: CheckedRow[];
+  /**
+   * The rows that test `recall`: those of `ofAgreement` that were answered, and as many more as it took to find enough
+   * of the class.
+   */
+  all: CheckedRow[];
 }
 
 export interface Certificate {
@@ -35,7 +41,11 @@ export interface Certificate {
  * Finds the loosest threshold that the sample shows to meet the targets. Errors only grow as a threshold loosens, so
  * trying them all, and for both targets, adds nothing to `risk`. Undefined if the sample is too small to show any.
  */
-export function certify({ ofAgreement, all }: Checks, question: Question, risk: number): Certificate | undefined {
+export function certify(
+  { ofAgreement, all }: Checks,
+  question: DistillQuestion,
+  risk: number,
+): Certificate | undefined {
   const { agreement, recall } = question;
   const tests = [{ rows: ofAgreement, target: agreement, isWrong: disagrees }];
   if (recall) {
@@ -63,15 +73,16 @@ export function certify({ ofAgreement, all }: Checks, question: Question, risk: 
   };
 }
 
-export function keptAt(threshold: number, rows: Checked[]): Checked[] {
+/** The rows that the classifier would answer at this threshold. */
+export function keptAt(threshold: number, rows: CheckedRow[]): CheckedRow[] {
   return rows.filter(({ confidence }) => confidence > threshold);
 }
 
-export function disagrees({ answer, predicted }: Checked): boolean {
+export function disagrees({ answer, predicted }: CheckedRow): boolean {
   return answer === FAILED || canonicalJson(answer) !== canonicalJson(predicted);
 }
 
-function recallByClass(rows: Checked[], { choices }: Question, threshold: number): ClassRecall[] {
+function recallByClass(rows: CheckedRow[], { choices }: DistillQuestion, threshold: number): ClassRecall[] {
   return choices.flatMap(({ name, path, values }) => {
     const counts = new Map(values.map((value) => [canonicalJson(value), { value, rows: 0, found: 0 }]));
     for (const { answer, predicted, confidence } of rows) {

@@ -1,5 +1,5 @@
 import { canonicalJson } from '../hash.ts';
-import { type Choice, valueAt } from './question.ts';
+import { type ClassifiedField, valueAt } from './question.ts';
 import { randomFrom, shuffled } from './random.ts';
 
 const EPOCHS = 12;
@@ -13,13 +13,16 @@ export interface Example {
 }
 
 export interface Prediction {
-  /** A place in the classifier's `answers`. */
+  /** An index into the classifier's `answers`. */
   answer: number;
-  /** The gap between the two likeliest values, of the choice where it is least. 0 if there is no answer to give. */
+  /**
+   * The gap between the probabilities of the two likeliest values, in the field where that gap is smallest. 0 if there
+   * is no answer to give.
+   */
   confidence: number;
 }
 
-/** The logistic regression of one choice. `weights` has a row for each value that training met. */
+/** The logistic regression of one field. `weights` has a row for each value that training met. */
 interface Head<Floats> {
   path: string[];
   values: string[];
@@ -29,7 +32,10 @@ interface Head<Floats> {
 interface Parameters<Floats> {
   /** The distinct answers of the large model. The classifier gives no others, so all of its own fit the schema. */
   answers: unknown[];
-  /** Embeddings crowd around their mean, more so for some models. They are centred and scaled, so one step suits all. */
+  /**
+   * Embeddings crowd around their mean, more so for some models. They are centred and scaled, so that one learning rate
+   * suits every embedder.
+   */
   mean: Floats;
   scale: number;
   heads: Head<Floats>[];
@@ -54,7 +60,11 @@ export class Classifier {
   }
 
   /** The same examples give the same classifier. It awaits `breathe` often, so that leases can be renewed meanwhile. */
-  static async train(examples: Example[], choices: Choice[], breathe: () => Promise<void>): Promise<Classifier> {
+  static async train(
+    examples: Example[],
+    choices: ClassifiedField[],
+    breathe: () => Promise<void>,
+  ): Promise<Classifier> {
     const { mean, scale } = spreadOf(examples.map(({ vector }) => vector));
     const answers = [...new Map(examples.map(({ answer }) => [canonicalJson(answer), answer])).values()];
     const features = examples.map(({ vector }) => featuresOf(vector, mean, scale));

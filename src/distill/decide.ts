@@ -1,24 +1,29 @@
 import { formatCount, formatShare } from '../format.ts';
 import { binomialCdf, fewestRows } from './binomial.ts';
-import { type Certificate, type Checked, type Checks, certify, disagrees, keptAt } from './certify.ts';
+import { type Certificate, type CheckedRow, type Checks, certify, disagrees, keptAt } from './certify.ts';
 import type { Classifier } from './classifier.ts';
 import { type Learned, learn } from './learn.ts';
-import type { Question } from './question.ts';
+import type { DistillQuestion } from './question.ts';
 import { checkRows, hasEnoughRows, RISK } from './sizes.ts';
 import { isAnswer, type Keyed, type Teacher } from './teacher.ts';
 
 /** A classifier that answers fewer of the rows than this is not worth embedding them for. */
 const LEAST_COVERAGE = 0.05;
-/** An audit fails if the classifier is sure of less than this much of what it was sure of before. */
+/** An audit fails if the share of rows that the classifier can answer falls below this fraction of its first share. */
 const LEAST_KEPT_COVERAGE = 0.75;
-/** The fewest rows that can certify a recall allow no miss at all. This many times as many allow a few. */
+/**
+ * The smallest sample that can certify a recall allows no miss at all. Sampling aims at this multiple of it, which
+ * allows a few.
+ */
 const AMPLE = 3;
 
 /** Two uniform samples of a run's rows, each in random order, and drawn independently of the other. */
 export interface Sample<Row> {
   /** How many rows of the run have a request. */
   rows: number;
+  /** The rows from which those to train on are chosen. */
   pool: Row[];
+  /** The rows on which a classifier is certified. */
   check: Row[];
 }
 
@@ -28,7 +33,7 @@ export interface Certified {
 }
 
 /** A certified classifier, or the reason why the large model answers every row. */
-export type Decision = { audit?: 'passed' | 'failed' } & (
+export type DistillDecision = { audit?: 'passed' | 'failed' } & (
   | (Certified & { predictions?: Learned['predictions'] })
   | { reason: string }
 );
@@ -40,16 +45,16 @@ export function tooFewRows(rows: number): string {
 /** Audits the `earlier` classifier on these rows if there is one, and trains another if there is none or it fails. */
 export async function decide<Row extends Keyed>(
   teacher: Teacher<Row>,
-  question: Question,
+  question: DistillQuestion,
   sample: Sample<Row>,
   earlier?: Certified,
-): Promise<Decision> {
+): Promise<DistillDecision> {
   const { rows, pool } = sample;
   if (!hasEnoughRows(rows, question.agreement, earlier !== undefined)) return { reason: tooFewRows(rows) };
   // After an audit, two classifiers may be tried on the one sample. Each gets half of the risk.
   const risk = earlier ? RISK / 2 : RISK;
   const check = await buyChecks(teacher, question, sample, risk);
-  const judge = (classifier: Classifier, checks: Checks): Decision => {
+  const judge = (classifier: Classifier, checks: Checks): DistillDecision => {
     const certificate = certify(checks, question, risk);
     if (certificate && certificate.coverage >= LEAST_COVERAGE) return { classifier, certificate };
     return { reason: whyNot(question, checks, risk) };
@@ -69,10 +74,10 @@ export async function decide<Row extends Keyed>(
   return { audit, predictions, ...judge(classifier, check(classifier, taught)) };
 }
 
-/** Buys the answers that certify, and returns a function that holds a classifier against them. */
+/** Buys the large model's answers for the check sample. Returns a function that compares a classifier's with them. */
 export async function buyChecks<Row extends Keyed>(
   teacher: Teacher<Row>,
-  { agreement, recall }: Question,
+  { agreement, recall }: DistillQuestion,
   { rows, check }: Pick<Sample<Row>, 'rows' | 'check'>,
   risk: number,
 ): Promise<(classifier: Classifier, taught?: Set<string>) => Checks> {
@@ -91,7 +96,7 @@ export async function buyChecks<Row extends Keyed>(
   }
 
   return (classifier, taught) => {
-    const checked = answers.map((answer, index): Checked | undefined => {
+    const checked = answers.map((answer, index): CheckedRow | undefined => {
       if (answer === undefined) return undefined;
       const { answer: predicted, confidence } = classifier.predict(vectors[index]);
       // The output has the large model's own result for a row that was trained on.
@@ -100,18 +105,19 @@ export async function buyChecks<Row extends Keyed>(
     });
     return {
       ofAgreement: checked.slice(0, size).filter((row) => row !== undefined),
-      all: checked.filter((row): row is Checked => isAnswer(row?.answer)),
+      all: checked.filter((row): row is CheckedRow => isAnswer(row?.answer)),
     };
   };
 }
 
 /**
- * Whether the classifier answers about as many rows as `before`, under its certificate `now`. A small audit certifies
- * less than a large sample did, so it is also enough that the old threshold would still do.
+ * Whether the classifier still answers about as many rows as under its first certificate, `before`. A small audit
+ * cannot certify as loose a threshold as a large sample did. So it also passes if the old threshold keeps enough rows,
+ * with no more errors than chance explains.
  */
 function passesAudit(
   { ofAgreement: rows }: Checks,
-  { agreement }: Question,
+  { agreement }: DistillQuestion,
   before: Certificate,
   now: Certificate,
 ): boolean {
@@ -121,7 +127,7 @@ function passesAudit(
   return now.coverage >= least || (chanceOfSoManyWrong > RISK && kept.length / rows.length >= least);
 }
 
-function whyNot({ agreement, recall }: Question, { all }: Checks, risk: number): string {
+function whyNot({ agreement, recall }: DistillQuestion, { all }: Checks, risk: number): string {
   const found = all.filter(({ answer }) => recall?.holds(answer)).length;
   const needed = recall ? fewestRows(recall.atLeast, risk) : 0;
   if (recall && found < needed) {

@@ -11,7 +11,8 @@ import { questionOf } from './question.ts';
 export function embedderJob(job: Job): Job {
   const { embedder, baseUrl, apiKeyEnv, price } = job.distill as NonNullable<Job['distill']>;
   const providerOf = (model = ''): string | undefined => model.toLowerCase().split('/')[0];
-  // The job's key may be a gateway's, and neither it nor the rows should then go past that gateway.
+  // An embedder of the model's provider is reached as the model is. The job's `baseUrl` may be a gateway, and then
+  // neither its key nor the rows should go to the provider directly.
   const isBesideModel = baseUrl === undefined && providerOf(embedder) === providerOf(job.model);
   const access = isBesideModel
     ? {

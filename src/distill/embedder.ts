@@ -10,7 +10,10 @@ import type { Worker } from '../worker/worker.ts';
 import { entriesFor, type Wanted } from './calls.ts';
 import { embedderJob } from './embedder-job.ts';
 
-/** Within what the common embedders take. If the rest of a text decides its answer, certifying shows that. */
+/**
+ * The common embedders take this much. If answers depend on the text beyond it, the classifier is certified for fewer
+ * rows.
+ */
 export const MAX_EMBEDDED_CHARACTERS = 8000;
 
 /** A vector is a hundred times the size of the answer that it stands in for, so none is recorded. */

@@ -1,12 +1,18 @@
 import { canonicalJson } from '../hash.ts';
 import { Classifier, type Example, type Prediction, ROWS_BETWEEN_BREATHS } from './classifier.ts';
-import type { Choice } from './question.ts';
+import type { ClassifiedField } from './question.ts';
 import { trainingRows } from './sizes.ts';
 import { isAnswer, type Keyed, type Teacher } from './teacher.ts';
 
-/** After the uniform round. Each one trains anew, and asks about the rows that the result is least sure of. */
+/**
+ * Rounds of training after the first, random one. Each trains anew, and asks the large model about the rows that the
+ * classifier is least sure of.
+ */
 const ROUNDS = 5;
-/** Of the rows that a yes-or-no question trains on. */
+/**
+ * The size of the first round, as a share of the training rows for two classes: the real number of classes is not known
+ * yet.
+ */
 const UNIFORM_SHARE = 0.3;
 
 export interface Learned {
@@ -20,7 +26,7 @@ export interface Learned {
 /** Trains a classifier for an input of `rows` rows. `pool` is in random order. Undefined if no row was answered. */
 export async function learn<Row extends Keyed>(
   teacher: Teacher<Row>,
-  choices: Choice[],
+  choices: ClassifiedField[],
   pool: Row[],
   rows: number,
 ): Promise<Learned | undefined> {
@@ -41,6 +47,7 @@ export async function learn<Row extends Keyed>(
       if (isAnswer(answers[index])) examples.push({ vector, answer: answers[index] });
     }
     if (examples.length === 0) return undefined;
+    // The next round's rows were chosen before a stop, so there is no need to train for them again.
     if (rounds[round + 1]) continue;
 
     const classifier = await Classifier.train(examples, choices, teacher.breathe);

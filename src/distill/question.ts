@@ -7,7 +7,7 @@ import { type Branch, normalize } from '../schema/normalize.ts';
 import type { Cell } from '../table/value-type.ts';
 
 /** One boolean or enum of the answer. */
-export interface Choice {
+export interface ClassifiedField {
   /** As the summary shows it, such as `flags.urgent`. */
   name: string;
   path: string[];
@@ -15,8 +15,8 @@ export interface Choice {
 }
 
 /** What a job asks of each row, and how closely the output must follow the large model. */
-export interface Question {
-  choices: Choice[];
+export interface DistillQuestion {
+  choices: ClassifiedField[];
   agreement: number;
   recall?: { of: string; atLeast: number; holds(answer: unknown): boolean };
 }
@@ -24,7 +24,7 @@ export interface Question {
 const DEFAULT_AGREEMENT = 0.95;
 
 /** Throws `InvalidInputError` unless the job's answer is made of booleans and enums. */
-export function questionOf({ schema = {}, column, distill }: Job): Question {
+export function questionOf({ schema = {}, column, distill }: Job): DistillQuestion {
   const choices = choicesIn(normalize(jsonSchemaOf(schema)), [], column);
   const { agreement = DEFAULT_AGREEMENT, recall } = distill ?? {};
   return { choices, agreement, recall: recall && { ...recall, holds: conditionOn(recall.of, choices, column) } };
@@ -37,7 +37,7 @@ export function valueAt(answer: unknown, path: string[]): unknown {
   );
 }
 
-function choicesIn(branches: Branch[], path: string[], column: string): Choice[] {
+function choicesIn(branches: Branch[], path: string[], column: string): ClassifiedField[] {
   const present = branches.filter(({ type }) => type !== 'null');
   if (present.length > 0 && present.every(({ properties }) => properties?.size)) {
     const names = new Set(present.flatMap(({ properties }) => [...(properties?.keys() ?? [])]));
@@ -59,7 +59,7 @@ function choicesIn(branches: Branch[], path: string[], column: string): Choice[]
 }
 
 /** Compiles a condition over the answer's fields. An answer that has none goes by the name of its column. */
-function conditionOn(expression: string, choices: Choice[], column: string): (answer: unknown) => boolean {
+function conditionOn(expression: string, choices: ClassifiedField[], column: string): (answer: unknown) => boolean {
   const key = 'distill.recall.of';
   const paths = new Map(choices.map(({ path }) => [path[0] ?? column, path.slice(0, 1)]));
   const names = [...paths.keys()];

@@ -10,7 +10,7 @@ export function isAnswer(answer: unknown): boolean {
   return answer !== undefined && answer !== FAILED;
 }
 
-/** The two endpoints, as training and certifying see them. */
+/** The large model and the embedder, as training and certifying see them. */
 export interface Teacher<Row extends Keyed> {
   /** The large model's answers, or `FAILED`. Undefined for a row that it will answer later, in a batch. */
   ask(rows: Row[]): Promise<unknown[]>;

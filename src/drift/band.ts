@@ -13,7 +13,7 @@ const OUTLIER_DISTANCE = 1.5;
 const NEW_NORMAL_RUNS = 3;
 
 /** One measure of one run: a share of its `rows` or, if their standard deviation `sd` is given, their mean. */
-export interface Reading {
+export interface RunMeasure {
   value: number;
   rows: number;
   sd?: number;
@@ -35,9 +35,9 @@ export interface MeasureCounts {
 }
 
 /** Judges each reading against those before it. The first has no band. */
-export function bandsOf(readings: Reading[], counts: MeasureCounts): (Band | undefined)[] {
-  let baseline: Reading[] = [];
-  let outliers: Reading[] = [];
+export function bandsOf(readings: RunMeasure[], counts: MeasureCounts): (Band | undefined)[] {
+  let baseline: RunMeasure[] = [];
+  let outliers: RunMeasure[] = [];
   return readings.map((reading) => {
     if (baseline.length === 0) {
       baseline.push(reading);
@@ -59,11 +59,11 @@ export function bandsOf(readings: Reading[], counts: MeasureCounts): (Band | und
 
 /** A random-effects model: runs differ by a spread of their own, and each is also measured with sampling noise. */
 function expectation(
-  baseline: Reading[],
-  current: Reading,
+  baseline: RunMeasure[],
+  current: RunMeasure,
   counts: MeasureCounts,
 ): { centre: number; halfWidth: number; usual: number } {
-  const sum = (term: (reading: Reading) => number): number => baseline.reduce((total, one) => total + term(one), 0);
+  const sum = (term: (reading: RunMeasure) => number): number => baseline.reduce((total, one) => total + term(one), 0);
   const runs = baseline.length;
   const rows = sum((one) => one.rows);
   const rowVariance = Math.max(sum((one) => one.rows * varianceOf(one)) / rows, varianceOf(current));
@@ -74,7 +74,7 @@ function expectation(
   const seen = runs > 1 ? Math.max(0, excess) / (rows - sum((one) => one.rows ** 2) / rows) : 0;
   const spread = (ASSUMED_SPREAD ** 2 * rowVariance + (runs - 1) * seen) / runs;
 
-  const weightOf = (one: Reading): number => (rowVariance > 0 ? 1 / (spread + rowVariance / one.rows) : 1);
+  const weightOf = (one: RunMeasure): number => (rowVariance > 0 ? 1 / (spread + rowVariance / one.rows) : 1);
   const weights = sum(weightOf);
   const centre = sum((one) => weightOf(one) * toScale(one)) / weights;
   const noise = rowVariance * (1 / current.rows + sum((one) => (weightOf(one) / weights) ** 2 / one.rows));
@@ -93,16 +93,16 @@ function widen(sigmas: number, count: number): number {
 }
 
 /** Shares are compared on Anscombe's arcsine scale, where a row's variance is 1 however rare the value is. */
-function toScale({ value, rows, sd }: Reading): number {
+function toScale({ value, rows, sd }: RunMeasure): number {
   return sd === undefined ? 2 * Math.asin(Math.sqrt((value * rows + 3 / 8) / (rows + 3 / 4))) : value;
 }
 
-function fromScale(position: number, { rows, sd }: Reading): number {
+function fromScale(position: number, { rows, sd }: RunMeasure): number {
   if (sd !== undefined) return position;
   const share = Math.sin(Math.min(Math.PI, Math.max(0, position)) / 2) ** 2;
   return Math.min(1, Math.max(0, (share * (rows + 3 / 4) - 3 / 8) / rows));
 }
 
-function varianceOf({ sd = 1 }: Reading): number {
+function varianceOf({ sd = 1 }: RunMeasure): number {
   return sd ** 2;
 }

@@ -1,6 +1,6 @@
 import { formatNumber, formatShare } from '../format.ts';
 import type { Distribution } from '../stats/distribution.ts';
-import { type Band, bandsOf, type Reading } from './band.ts';
+import { type Band, bandsOf, type RunMeasure } from './band.ts';
 
 /** What later runs are compared with. */
 export interface RunRecord {
@@ -39,7 +39,7 @@ export interface Trend {
   points: { run: RunRecord; value: number; band: Band | undefined }[];
 }
 
-interface Measure extends Reading {
+interface Measure extends RunMeasure {
   field: string | null;
 }
 

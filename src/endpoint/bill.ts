@@ -2,7 +2,7 @@ import { addSaving } from '../output/tally.ts';
 import type { Usage } from '../tasks/task.ts';
 
 /** What all the attempts for one group of rows came to. */
-export interface Bill {
+export interface CallBill {
   /** Calls that count toward `retry.attempts`, which a 429 does not. */
   attempts: number;
   calls: number;
@@ -13,7 +13,7 @@ export interface Bill {
   savedUsd?: number;
 }
 
-export function addToBill(bill: Bill, usage: Usage | undefined, costUsd: number | null, savedUsd?: number): void {
+export function addToBill(bill: CallBill, usage: Usage | undefined, costUsd: number | null, savedUsd?: number): void {
   bill.savedUsd = addSaving(bill.savedUsd, savedUsd);
   bill.costUsd = bill.costUsd === null || costUsd === null ? null : bill.costUsd + costUsd;
   const earlier = bill.usage;

@@ -1,4 +1,4 @@
-import { addToBill, type Bill } from './bill.ts';
+import { addToBill, type CallBill } from './bill.ts';
 import type { Endpoint } from './endpoint.ts';
 import { type Failure, failureIn, wasServed } from './failure.ts';
 
@@ -6,7 +6,7 @@ import { type Failure, failureIn, wasServed } from './failure.ts';
  * Sends the job's control request, to learn whether the endpoint works. It keeps to the quota and the budget like any
  * call, but goes ahead of the rows that are queueing. Its cost is added to `bill`, that of the row which needed to know.
  */
-export async function sendControl(endpoint: Endpoint, bill: Bill): Promise<void> {
+export async function sendControl(endpoint: Endpoint, bill: CallBill): Promise<void> {
   const { task, clock, stop, health, concurrency, faults } = endpoint;
   let failure: Pick<Failure, 'kind'> | undefined;
   await concurrency.acquire(true);

@@ -2,7 +2,7 @@ import { type Clock, sleep } from '../clock.ts';
 import type { Backlog } from './backlog.ts';
 import { type Failure, isRejection, looksLikeGateway, mayPass } from './failure.ts';
 import type { FailureHistory } from './failure-history.ts';
-import { type Evidence, whoseFault } from './fault.ts';
+import { type FaultEvidence, whoseFault } from './fault.ts';
 import type { Health } from './health.ts';
 import { outageCause, rejectionCause, withHowToSettle } from './pause-causes.ts';
 import type { Stop } from './stop.ts';
@@ -117,7 +117,7 @@ export class FaultFinder {
     return 'control';
   }
 
-  #evidenceOn({ history, amongAnswers }: Waiter, moreToCome: boolean): Evidence {
+  #evidenceOn({ history, amongAnswers }: Waiter, moreToCome: boolean): FaultEvidence {
     const { health, backlog, hasControl, acceptsErrors, hasManyHosts } = this.#options;
     const { first, last, latest, wasLastTry } = history;
     const mayBeBadPatch = isRejection(latest.kind) && (hasManyHosts || !looksLikeGateway(latest));
@@ -142,7 +142,7 @@ export class FaultFinder {
   }
 
   /** Rides out an outage, and otherwise pauses the run once no answer can still be on its way. */
-  #blameRun(waiter: Waiter, evidence: Evidence): Verdict | undefined {
+  #blameRun(waiter: Waiter, evidence: FaultEvidence): Verdict | undefined {
     const { clock, stop, health, hasPeers } = this.#options;
     const { latest, last } = waiter.history;
     const mayBeRows = evidence.control === 'impossible' && latest.kind !== 'unreachable';

@@ -23,7 +23,7 @@ export type LatestAnswer =
   | 'earlier_run'
   | 'none';
 
-export interface Evidence {
+export interface FaultEvidence {
   failure: FailureKind;
   latestAnswer: LatestAnswer;
   /** How many other rows have done nothing but fail since that answer. `many` is more than a patch of bad rows. */
@@ -47,7 +47,7 @@ export interface Evidence {
 export type Fault = 'row' | 'run' | 'wait' | 'control';
 
 /** A failure is the row's if calls sent after it are answered while it still fails, and the run's if they fail too. */
-export function whoseFault(evidence: Evidence): Fault {
+export function whoseFault(evidence: FaultEvidence): Fault {
   const { failure, latestAnswer, othersFailing, moreToCome, control, acceptsErrors } = evidence;
   if (failure === 'unreachable') return 'run';
   if (latestAnswer === 'after_last_failure') return 'row';

@@ -1,5 +1,5 @@
 import { type Failure, isRejection, mayPass } from './failure.ts';
-import type { Evidence, FailureKind, LatestAnswer } from './fault.ts';
+import type { FailureKind, FaultEvidence, LatestAnswer } from './fault.ts';
 
 /** Longer than two minutes, so that a restart or a failover is ridden out. */
 const OUTAGE_LIMIT_MS = 150_000;
@@ -162,7 +162,7 @@ export class Health {
    * How many other rows are failing, where `threshold` or more count as many. Their 4xx replies say nothing about a 5xx
    * or a refusal, and are then left out.
    */
-  othersFailing(first: Sending, kind: FailureKind, threshold: number): Evidence['othersFailing'] {
+  othersFailing(first: Sending, kind: FailureKind, threshold: number): FaultEvidence['othersFailing'] {
     const { passing, refused, rejected } = this.#failing;
     const sets = isRejection(kind) ? [passing, refused, rejected] : [passing, refused];
     const count = sets.reduce((sum, rows) => sum + rows.size, 0);

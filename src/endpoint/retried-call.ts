@@ -3,7 +3,7 @@ import type { RowError } from '../table/row-result.ts';
 import { type Size, totalSize } from '../tasks/request.ts';
 import type { Call, Reply } from '../tasks/task.ts';
 import { backoffMs } from './backoff.ts';
-import { addToBill, type Bill } from './bill.ts';
+import { addToBill, type CallBill } from './bill.ts';
 import { waitOutBusyPool } from './busy-pool.ts';
 import { sendControl } from './control.ts';
 import type { Endpoint } from './endpoint.ts';
@@ -14,7 +14,7 @@ import { BEFORE_INVOCATION, type Sending } from './health.ts';
 import type { Exchange } from './sender.ts';
 
 /** The last reply to a group of rows, with what all its attempts came to. */
-export interface CallResult extends Bill {
+export interface CallResult extends CallBill {
   reply: Extract<Reply, { outcome: 'answered' | 'failed' }>;
   latencyMs: number | null;
 }
@@ -23,7 +23,7 @@ export interface RetriedCallOptions extends Omit<FailedRow, 'history'> {
   /** Attempts used in an earlier Lambda invocation. */
   earlierAttempts: number;
   /** The bill of a larger group that failed, which this part of it takes over so that the summary misses none of it. */
-  inherited?: Bill;
+  inherited?: CallBill;
   onFirstSend(): void;
   /**
    * Records the result. An answered call counts as in flight until this resolves, so `concurrency` bounds what a kill
@@ -48,7 +48,7 @@ export class RetriedCall {
   readonly #calls: Call[];
   readonly #size: Size;
   readonly #options: RetriedCallOptions;
-  readonly #bill: Bill;
+  readonly #bill: CallBill;
   #history: FailureHistory | undefined;
   /** An invalid answer that is being asked again. It stands if nothing better comes, so that it is not bought anew. */
   #invalidAnswer: Pick<CallResult, 'reply' | 'latencyMs'> | undefined;
@@ -71,7 +71,7 @@ export class RetriedCall {
     return this.#history?.attempts ?? 0;
   }
 
-  get bill(): Bill {
+  get bill(): CallBill {
     return this.#bill;
   }
 

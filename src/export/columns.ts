@@ -21,7 +21,7 @@ export function exportColumns({ columns, results }: Manifest): ExportColumn[] {
     resultFields(result).map(({ name, type }) => ({ name, type: columnTypeOf(type) })),
   ) as [value: TypedField, status: TypedField, error: TypedField][];
 
-  // Spreadsheets and query engines ignore case.
+  // Names are compared in lower case, since spreadsheets and query engines ignore case.
   const taken = new Set([...columns, ...added.flatMap(([, ...rest]) => rest)].map(({ name }) => name.toLowerCase()));
   const isTaken = (name: string): boolean => taken.has(name.toLowerCase());
   const claim = (wanted: string): string => {

@@ -64,7 +64,7 @@ async function refuseTarget(objects: ObjectStore, out: string, file: string, sou
   }
 }
 
-/** By the path of their source, as a run takes them. A whole part replaces the partial one of its chunk. */
+/** Sorts parts by their source's path and then by chunk. A partial file is left out if its chunk has a whole part. */
 function inInputOrder(out: string, parts: PartFile[], sources: KnownSource[]): PartFile[] {
   const paths = new Map(sources.map(({ name, record }) => [name, recordedUri(out, record)]));
   const pathOf = ({ source }: PartFile): string => paths.get(source) ?? source;

@@ -95,7 +95,7 @@ export async function* writeXlsx({ columns, rowCount, pieces }: ExportTable): As
   yield* blocks;
 }
 
-/** What follows a cell's reference. */
+/** The rest of a `<c>` element after its `r` attribute: its type, style and value. */
 function cellXml(cell: Cell, text: string, isHeader: boolean): string {
   if (typeof cell === 'boolean') return ` t="b"><v>${Number(cell)}</v>`;
   if (isSafeNumber(cell, text)) return `><v>${text}</v>`;
@@ -110,7 +110,10 @@ function isSafeNumber(cell: Cell, text: string): boolean {
   return Number.isFinite(Number(text)) && text.replace(/e.*|\D/gi, '').length <= MAX_DIGITS;
 }
 
-/** What XML cannot hold is written as `_x000D_`, and so is the underscore of text that looks like that. */
+/**
+ * A character that XML cannot hold is written as Excel's escape, such as `_x0001_`. Text that already looks like one
+ * has its underscore escaped.
+ */
 function xmlText(text: string): string {
   const code = (character: string): string => character.charCodeAt(0).toString(16).toUpperCase().padStart(4, '0');
   return text

@@ -6,7 +6,7 @@ import { readVector } from '../lake/deletion-vector.ts';
 import { openStoredFile, readListed } from '../lake/files.ts';
 import { readAs } from '../lake/project.ts';
 import type { DataFile, Deletes, IsDeleted, TableField } from '../lake/table.ts';
-import { type Entry, FILE_PATH_ID, type Locator } from './manifests.ts';
+import { FILE_PATH_ID, type Locator, type ManifestEntry } from './manifests.ts';
 import type { Schemas } from './schema.ts';
 
 /** The rows of delete files are held in memory: no more than this for one data file, or kept for the next. */
@@ -25,22 +25,22 @@ const POSITION_FIELDS = [
   column(FILE_PATH_ID - 1, 'pos', { kind: 'integer', bits: 64, signed: true }),
 ];
 
-export function formatOf({ root }: Locator, { format, path }: Entry): DataFile['format'] {
+export function formatOf({ root }: Locator, { format, path }: ManifestEntry): DataFile['format'] {
   if (format === 'PARQUET' || format === 'AVRO') return format === 'AVRO' ? 'Avro' : 'Parquet';
   throw new InvalidInputError(`${root}: ${path} is ${format}, not Parquet or Avro. Export the table as Parquet.`);
 }
 
 export class DeleteIndex {
   /** By the path of the one data file that they name, by partition, or under '' if they apply to the whole table. */
-  readonly #entries = new Map<string, Entry[]>();
+  readonly #entries = new Map<string, ManifestEntry[]>();
   /** The keys of each delete file's rows. Many data files may share one. */
-  readonly #loaded = new Map<Entry, Promise<Set<string>>>();
+  readonly #loaded = new Map<ManifestEntry, Promise<Set<string>>>();
   #loadedRows = 0;
 
   constructor(
     private readonly table: Locator,
     private readonly schemas: Schemas,
-    entries: Entry[],
+    entries: ManifestEntry[],
   ) {
     for (const entry of entries) {
       if (entry.content === 'data') continue;
@@ -50,7 +50,7 @@ export class DeleteIndex {
     }
   }
 
-  of(data: Entry): Deletes | undefined {
+  of(data: ManifestEntry): Deletes | undefined {
     const path = Buffer.from(data.path);
     const found = [data.path, partitionKey(data), ''].flatMap((scope) => this.#entries.get(scope) ?? []);
     const byValue = found.filter((entry) => entry.content === 'equality deletes' && entry.sequence > data.sequence);
@@ -78,7 +78,7 @@ export class DeleteIndex {
   }
 
   /** `ids` are those of the columns that the returned test will be given. */
-  async #load(entry: Entry, data: Entry, ids: number[]): Promise<IsDeleted> {
+  async #load(entry: ManifestEntry, data: ManifestEntry, ids: number[]): Promise<IsDeleted> {
     const { objects, root, uriOf } = this.table;
     if (entry.content === 'equality deletes') {
       const fields = entry.equalityIds.map((id) => this.schemas.columnWith(id));
@@ -103,7 +103,7 @@ export class DeleteIndex {
     return (position) => keys.has(`${prefix}${position}`);
   }
 
-  #keysOf(entry: Entry, fields: TableField[], toKey: (values: unknown[]) => string): Promise<Set<string>> {
+  #keysOf(entry: ManifestEntry, fields: TableField[], toKey: (values: unknown[]) => string): Promise<Set<string>> {
     const known = this.#loaded.get(entry);
     if (known) return known;
     if (this.#loadedRows + entry.rowCount > MAX_DELETED_ROWS) {
@@ -140,7 +140,7 @@ export class DeleteIndex {
   }
 }
 
-function scopeOf(entry: Entry): string {
+function scopeOf(entry: ManifestEntry): string {
   const { content, targets, partition, format } = entry;
   if (targets?.[0].equals(targets[1])) return targets[0].toString();
   if (format === 'PUFFIN') throw new Error('a deletion vector names no data file');
@@ -148,7 +148,7 @@ function scopeOf(entry: Entry): string {
   return isGlobal ? '' : partitionKey(entry);
 }
 
-function partitionKey({ specId, partition }: Entry): string {
+function partitionKey({ specId, partition }: ManifestEntry): string {
   return JSON.stringify([specId, ...partition.map(({ value }) => comparable(value))]);
 }
 

@@ -6,7 +6,7 @@ import { readListed } from '../lake/files.ts';
 import type { ObjectStore } from '../stores/object-store.ts';
 import type { ColumnType } from '../table/column-type.ts';
 import type { ByteSource, StoredField } from '../table/stored-file.ts';
-import { checked, LONG, type Metadata, type PartitionSpec, type Snapshot, specOf } from './metadata.ts';
+import { checked, type IcebergMetadata, type IcebergSnapshot, LONG, type PartitionSpec, specOf } from './metadata.ts';
 
 /** The id of the column in which a position delete names its data file. */
 export const FILE_PATH_ID = 2147483546;
@@ -44,7 +44,7 @@ const ENTRY = z.object({
 });
 
 /** A live file of a snapshot. */
-export interface Entry {
+export interface ManifestEntry {
   content: 'data' | 'position deletes' | 'equality deletes';
   /** As the table has it, which is not where it lies if the table was copied. */
   path: string;
@@ -75,7 +75,11 @@ interface Manifest {
   liveCount?: number;
 }
 
-export async function liveEntries(table: Locator, metadata: Metadata, snapshot: Snapshot): Promise<Entry[]> {
+export async function liveEntries(
+  table: Locator,
+  metadata: IcebergMetadata,
+  snapshot: IcebergSnapshot,
+): Promise<ManifestEntry[]> {
   const read = <Result>(path: string, decode: (source: ByteSource) => Promise<Result>): Promise<Result> =>
     readListed(table.objects, table.root, table.uriOf(path), decode);
   const list = snapshot['manifest-list'];
@@ -89,7 +93,7 @@ export async function liveEntries(table: Locator, metadata: Metadata, snapshot: 
   return entries.flat();
 }
 
-async function readList(source: ByteSource, { summary }: Snapshot): Promise<Manifest[]> {
+async function readList(source: ByteSource, { summary }: IcebergSnapshot): Promise<Manifest[]> {
   const manifests: Manifest[] = [];
   await forEachRecord(source, (record) => {
     const row = checked(MANIFEST, record);
@@ -104,10 +108,14 @@ async function readList(source: ByteSource, { summary }: Snapshot): Promise<Mani
   return manifests;
 }
 
-async function readManifest(source: ByteSource, manifest: Manifest, metadata: Metadata): Promise<Entry[]> {
+async function readManifest(
+  source: ByteSource,
+  manifest: Manifest,
+  metadata: IcebergMetadata,
+): Promise<ManifestEntry[]> {
   const { specId, liveCount = 0 } = manifest;
   const spec = specOf(metadata, specId);
-  const entries: Entry[] = [];
+  const entries: ManifestEntry[] = [];
   await forEachRecord(source, (record, columns) => {
     const { status, sequence_number: sequence, data_file: file } = checked(ENTRY, record);
     if (status === DELETED) return;
@@ -135,7 +143,7 @@ async function readManifest(source: ByteSource, manifest: Manifest, metadata: Me
   return entries;
 }
 
-function targetsOf(file: z.infer<typeof ENTRY>['data_file']): Entry['targets'] {
+function targetsOf(file: z.infer<typeof ENTRY>['data_file']): ManifestEntry['targets'] {
   const only = file.referenced_data_file ? Buffer.from(file.referenced_data_file) : undefined;
   const [lower, upper] = [file.lower_bounds, file.upper_bounds].map(
     (bounds) => only ?? checked(BOUNDS, bounds)?.find(({ key }) => key === FILE_PATH_ID)?.value,

@@ -40,11 +40,11 @@ const METADATA = z.object({
   'partition-spec': PARTITION_FIELDS.default([]),
 });
 
-export type Metadata = z.infer<typeof METADATA>;
-export type Snapshot = NonNullable<Metadata['snapshots']>[number];
+export type IcebergMetadata = z.infer<typeof METADATA>;
+export type IcebergSnapshot = NonNullable<IcebergMetadata['snapshots']>[number];
 export type PartitionSpec = z.infer<typeof PARTITION_FIELDS>;
 
-export function readMetadata(objects: ObjectStore, uri: string): Promise<Metadata> {
+export function readMetadata(objects: ObjectStore, uri: string): Promise<IcebergMetadata> {
   return readListed(objects, parentOf(parentOf(uri)), uri, async ({ size, read }) => {
     if (size > MAX_METADATA_BYTES) throw new InvalidInputError(`${uri} is larger than 256 MiB. Expire old snapshots.`);
     const stored = await read(0, size);
@@ -71,14 +71,17 @@ export function checked<Shape extends z.ZodType>(shape: Shape, value: unknown): 
 }
 
 /** Undefined for a table that has never had rows. */
-export function currentSnapshot({ 'current-snapshot-id': id, snapshots }: Metadata): Snapshot | undefined {
+export function currentSnapshot({
+  'current-snapshot-id': id,
+  snapshots,
+}: IcebergMetadata): IcebergSnapshot | undefined {
   if (id === null || id === undefined || id === -1n) return undefined;
   const snapshot = snapshots?.find((each) => each['snapshot-id'] === id);
   if (!snapshot) throw new Error(`it lacks its current snapshot, ${id}`);
   return snapshot;
 }
 
-export function specOf(metadata: Metadata, id: number): PartitionSpec {
+export function specOf(metadata: IcebergMetadata, id: number): PartitionSpec {
   const specs = metadata['partition-specs'];
   const spec = specs ? specs.find((each) => each['spec-id'] === id)?.fields : metadata['partition-spec'];
   if (!spec) throw new Error(`the table lacks the partition spec ${id}`);

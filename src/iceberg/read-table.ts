@@ -5,7 +5,7 @@ import type { DataFile, TableField, TableVersion } from '../lake/table.ts';
 import type { ObjectStore } from '../stores/object-store.ts';
 import { isInside, joinUri, nameOf, parentOf } from '../stores/uri.ts';
 import { DeleteIndex, formatOf } from './deletes.ts';
-import { type Entry, type Locator, liveEntries } from './manifests.ts';
+import { type Locator, liveEntries, type ManifestEntry } from './manifests.ts';
 import { currentSnapshot, readMetadata } from './metadata.ts';
 import { newestMetadataFile } from './newest.ts';
 import { schemasOf } from './schema.ts';
@@ -32,7 +32,7 @@ export async function readIcebergTable(objects: ObjectStore, logFile: string): P
     };
     const entries = snapshot ? await liveEntries({ ...table, uriOf: noting }, metadata, snapshot) : [];
     const deletes = new DeleteIndex(table, schemas, entries);
-    const toFile = (entry: Entry): DataFile => {
+    const toFile = (entry: ManifestEntry): DataFile => {
       const own = deletes.of(entry);
       return {
         uri: table.uriOf(entry.path),
@@ -50,7 +50,7 @@ export async function readIcebergTable(objects: ObjectStore, logFile: string): P
 }
 
 /** A file that was imported from a Hive table lacks the columns by which it is partitioned. */
-function withPartition(field: TableField, { partition }: Entry): TableField {
+function withPartition(field: TableField, { partition }: ManifestEntry): TableField {
   const own = partition.find((each) => each['source-id'] === field.id && each.transform === 'identity');
   if (!own) return field;
   return { ...field, fallback: own.value === null ? null : scalarConverter(own.type, field.type)(own.value) };

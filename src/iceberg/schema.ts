@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { partsOf, structOf, type TableField, VARIANT } from '../lake/table.ts';
 import type { ColumnType } from '../table/column-type.ts';
 import { defaultValue } from './default-value.ts';
-import { checked, type Metadata } from './metadata.ts';
+import { checked, type IcebergMetadata } from './metadata.ts';
 
 const MAX_DEPTH = 100;
 
@@ -47,7 +47,7 @@ export interface Schemas {
   columnWith(id: number): TableField;
 }
 
-export function schemasOf(metadata: Metadata): Schemas {
+export function schemasOf(metadata: IcebergMetadata): Schemas {
   const names = storedNames(JSON.parse(metadata.properties?.['schema.name-mapping.default'] ?? '[]'), new Map(), 0);
   const schema =
     metadata.schemas.find((each) => each['schema-id'] === metadata['current-schema-id']) ?? metadata.schema;

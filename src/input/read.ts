@@ -14,7 +14,7 @@ import { type TextPosition, TextReader } from './text/text-reader.ts';
 import { readTxt } from './txt.ts';
 
 /** Where a split goes on in a file after its Lambda invocation has run out of time. It is stored as JSON. */
-interface Cursor {
+interface ReadCursor {
   version: 1;
   container: Container;
   /** The cursor of the container's own reader. */
@@ -41,7 +41,7 @@ export async function* readChunks(
   }
   if (object.size === 0 && !source.table) return options.warn(`${object.uri} is empty.`);
   const reading = { ...options, file: object.uri };
-  const cursor = options.cursor as Cursor | undefined;
+  const cursor = options.cursor as ReadCursor | undefined;
   const container = cursor?.container ?? (source.table ? 'parquet' : await detectContainer(objects, object, reading));
   const from = cursor?.inner as ChunkCursor | undefined;
 
@@ -67,7 +67,7 @@ export async function* readChunks(
   for await (const chunk of chunks) {
     isEmpty = false;
     const format = ((chunk.cursor as ChunkCursor | undefined)?.restart as TextRestart | undefined)?.format;
-    yield { ...chunk, format, cursor: { version: 1, container, inner: chunk.cursor } satisfies Cursor };
+    yield { ...chunk, format, cursor: { version: 1, container, inner: chunk.cursor } satisfies ReadCursor };
   }
   if (isEmpty && !source.table) options.warn(`${object.uri} is empty.`);
 }

@@ -14,7 +14,7 @@ import type { SourceFile, SplitChunk, SplitOptions } from './rows/source.ts';
 const MAX_ROW_BYTES = 64 * 1024 ** 2;
 
 /** The rows before a chunk's end. Where a table has deleted some, the rows of the file come second. */
-type Cursor = number | [live: number, stored: number];
+type RowCursor = number | [live: number, stored: number];
 
 interface Rows {
   columns: Column[];
@@ -98,7 +98,7 @@ async function* cut(
   uri: string,
   options: SplitOptions,
 ): AsyncGenerator<SplitChunk> {
-  const from = (options.cursor ?? 0) as Cursor;
+  const from = (options.cursor ?? 0) as RowCursor;
   let [row, position] = typeof from === 'number' ? [from, from] : from;
   const end = options.limit ?? Number.POSITIVE_INFINITY;
   const emptyChunk = (): { values: unknown[][]; start: number; maxRows: number; size: number } => ({
@@ -112,7 +112,7 @@ async function* cut(
     const rowCount = row - chunk.start;
     const data = columns.map(({ name, type }, at) => ({ name, type, values: chunk.values[at] ?? [] }));
     chunk = emptyChunk();
-    const cursor: Cursor = row === position ? row : [row, position];
+    const cursor: RowCursor = row === position ? row : [row, position];
     return { bytes: await writeParquet(data, rowCount), rowCount, columns, columnsAreFinal: true, cursor };
   };
 

@@ -8,14 +8,14 @@ const PLACES = {
   url: 'as the whole of http.url',
 };
 
-export type Filter = keyof typeof PLACES;
+export type FilterName = keyof typeof PLACES;
 
 /** Cuts `qty | json` into its column and its filter. Anything else after a `|` is part of the column's name. */
-export function splitFilter(placeholder: string): { name: string; filter?: Filter } {
+export function splitFilter(placeholder: string): { name: string; filter?: FilterName } {
   const bar = placeholder.lastIndexOf('|');
   const word = placeholder.slice(bar + 1).trim();
   if (bar < 1 || !Object.hasOwn(PLACES, word)) return { name: placeholder };
-  return { name: placeholder.slice(0, bar).trim(), filter: word as Filter };
+  return { name: placeholder.slice(0, bar).trim(), filter: word as FilterName };
 }
 
 /** Whether an `http.url` is one `{{column | url}}` and nothing else. */
@@ -23,7 +23,7 @@ export function isLink(url: string): boolean {
   return /^\s*\{\{[^{}\n]+\|\s*url\s*\}\}\s*$/.test(url);
 }
 
-export function misplacedFilter(placeholder: string, filter: Filter): InvalidInputError {
+export function misplacedFilter(placeholder: string, filter: FilterName): InvalidInputError {
   return new InvalidInputError(
     `{{${placeholder}}}: "| ${filter}" works only ${PLACES[filter]}. Remove it to insert the cell as text.`,
   );

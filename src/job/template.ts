@@ -1,7 +1,7 @@
 import { InvalidInputError } from '../errors.ts';
 import { cellText } from '../table/cell-text.ts';
 import { type Cell, ExactNumber, type Row } from '../table/value-type.ts';
-import { type Filter, filterHint, misplacedFilter, splitFilter } from './filters.ts';
+import { type FilterName, filterHint, misplacedFilter, splitFilter } from './filters.ts';
 import { type Job, messagesOf } from './job.ts';
 
 type Variable = { variable: string };
@@ -10,7 +10,7 @@ export interface Placeholder {
   /** All that stands between the braces, such as `qty | json`. */
   placeholder: string;
   /** Its filter, if that may be used where it stands. See `allowFilter`. */
-  allowed?: Filter;
+  allowed?: FilterName;
 }
 
 /** Text from a job file, cut into what it says literally, its `{{column}}`s and its `${NAME}`s. */
@@ -44,7 +44,7 @@ export function isPlaceholder(part: Template[number]): part is Placeholder {
 }
 
 /** Marks the placeholders that have this filter as being in a right place for it. `bindTemplates` refuses any other. */
-export function allowFilter(template: Template, filter: Filter): Template {
+export function allowFilter(template: Template, filter: FilterName): Template {
   return template.map((part) =>
     isPlaceholder(part) && splitFilter(part.placeholder).filter === filter ? { ...part, allowed: filter } : part,
   );
@@ -150,7 +150,7 @@ export interface Reference {
   placeholder: string;
   column: string;
   /** Absent also where a column is really called `qty | json`. */
-  filter?: Filter;
+  filter?: FilterName;
   /** Null where the cell is empty or lacks the field. */
   cellIn(row: Row): Cell;
 }

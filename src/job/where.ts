@@ -6,7 +6,7 @@ import type { Cell, Row } from '../table/value-type.ts';
 import { matchColumn } from './template.ts';
 import { OPERATIONS, toCel, UNKNOWN } from './where-values.ts';
 
-export interface Filter {
+export interface RowFilter {
   /** The input columns that `test` reads. */
   columns: string[];
   test(row: Row): boolean | { error: RowError };
@@ -30,7 +30,7 @@ for (const [signature, operation] of Object.entries(OPERATIONS))
  * CEL compares only equal types and fails on null, while cells are often text or empty. So each operator is rewritten
  * to a function of `where-values.ts`, which follows SQL in both.
  */
-export function bindWhere(expression: string, columns: TypedField[], sourceName: string): Filter {
+export function bindWhere(expression: string, columns: TypedField[], sourceName: string): RowFilter {
   const rewriter = new Rewriter(expression, 'where', columns, sourceName);
   const evaluate = rewriter.compile();
   const { used } = rewriter;

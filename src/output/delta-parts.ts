@@ -1,6 +1,6 @@
 // Each source has one `txn` in the log, which names the version of it that is in the table.
 
-import type { Snapshot, Transaction } from '../delta/actions.ts';
+import type { DeltaSnapshot, Transaction } from '../delta/actions.ts';
 import { readSnapshot } from '../delta/log.ts';
 import type { ObjectStore } from '../stores/object-store.ts';
 import { nameOf } from '../stores/uri.ts';
@@ -13,18 +13,18 @@ export function transactionOf(source: string, version: string | undefined): Tran
   return { appId: APP_PREFIX + source, version: Number.parseInt(version ?? '0', 16) };
 }
 
-export function committedVersion({ transactions }: Snapshot, source: string): string | undefined {
+export function committedVersion({ transactions }: DeltaSnapshot, source: string): string | undefined {
   const version = transactions.get(APP_PREFIX + source)?.version;
   return version ? version.toString(16).padStart(12, '0') : undefined;
 }
 
-export function committedSources(snapshot: Snapshot): string[] {
+export function committedSources(snapshot: DeltaSnapshot): string[] {
   const ours = [...snapshot.transactions.values()].filter((txn) => txn.appId.startsWith(APP_PREFIX) && txn.version);
   return ours.map(({ appId }) => appId.slice(APP_PREFIX.length));
 }
 
 /** The paths of the table's live files that are parts of a source. */
-export function livePartsOf({ files }: Snapshot, source: string): string[] {
+export function livePartsOf({ files }: DeltaSnapshot, source: string): string[] {
   return [...files.keys()].filter((path) => path.startsWith(`part-${source}-`) && parsePartFile(path));
 }
 

@@ -12,7 +12,7 @@ export interface FileState extends Pick<SourceVersion, 'etag' | 'fingerprint' | 
 
 export type JobState = Pick<SourceVersion, 'promptVersion' | 'column'>;
 
-export interface Flags {
+export interface VersionFlags {
   /** The manifest's `generation`, which is new after `--overwrite`. */
   generation: string;
   limit?: number;
@@ -29,7 +29,7 @@ export interface Flags {
 export type NewVersion = Omit<SourceVersion, 'run' | 'startedAt' | 'rows' | 'chunks'>;
 
 /** `live` and `pending` are the source's next record. The parts of a `dropped` version have to be removed first. */
-export type Decision = { dropped?: SourceVersion } & (
+export type VersionDecision = { dropped?: SourceVersion } & (
   | { action: 'nothing'; live: NonNullable<SourceRecord['live']>; pending?: undefined }
   | { action: 'resume'; live: SourceRecord['live']; pending: SourceVersion }
   | { action: 'make'; live: SourceRecord['live']; pending: NewVersion }
@@ -40,8 +40,8 @@ export function decideVersion(
   { live, pending }: Pick<SourceRecord, 'live' | 'pending'>,
   file: FileState,
   job: JobState,
-  flags: Flags,
-): Decision {
+  flags: VersionFlags,
+): VersionDecision {
   const { limit, retryFailed } = flags;
   // A plain run finishes an unfinished refresh, unless the job writes: only `--refresh` itself may repeat a write.
   const refreshedAt = flags.refreshedAt ?? (flags.writes ? undefined : pending?.refreshedAt);

@@ -5,7 +5,7 @@ import { bytesSource } from '../table/stored-file.ts';
 import type { Cell } from '../table/value-type.ts';
 import { type Chunk, pick, toRows } from './chunk.ts';
 import { openParquet } from './read/read-parquet.ts';
-import type { Layout } from './read/read-schema.ts';
+import type { FieldLayout } from './read/read-schema.ts';
 
 interface StoredColumn {
   type: ColumnType;
@@ -24,9 +24,9 @@ export async function openParquetChunk(bytes: Uint8Array): Promise<Chunk> {
 
 /** Rows of a Parquet file, whose stored values `valuesOf` gives one column at a time. */
 export function storedChunk(
-  fileColumns: Layout[],
+  fileColumns: FieldLayout[],
   rowCount: number,
-  valuesOf: (layout: Layout) => Promise<unknown[]>,
+  valuesOf: (layout: FieldLayout) => Promise<unknown[]>,
 ): Chunk {
   const layouts = new Map(fileColumns.map((layout) => [layout.name, layout]));
   const decoded = new Map<string, StoredColumn>();

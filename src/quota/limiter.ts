@@ -14,11 +14,17 @@ import type { Demand, TokenMeter } from './tokens.ts';
 export const LATE_MS = 200;
 /** A quota that has lain unused for this long starts again at half its rate, and ramps up. */
 const IDLE_BEFORE_RAMP_MS = 10_000;
-/** A Retry-After longer than this stops every worker, once two rows get it. A shorter one delays only its row. */
+/**
+ * A Retry-After longer than this holds back every worker, if the calls of two rows sent together were throttled. A
+ * shorter one delays only its own row.
+ */
 const SHARED_RETRY_AFTER_MS = 2000;
 /** A slot further away than this is not worth waiting for in a Lambda function, which is billed while it waits. */
 const FAR_MS = 15_000;
-/** Workers beyond the first hundred join a quota over this long each, so that they do not all write to its key at once. */
+/**
+ * A fleet of more than `atOnce` workers spreads its start at random, over `msEach` for each further worker, so that
+ * they do not all write to the bucket at once.
+ */
 const JOIN = { atOnce: 100, msEach: 10 };
 
 export interface LimiterOptions {
@@ -41,6 +47,7 @@ export interface LimiterOptions {
 export interface Slot {
   /** The key of the call's first row. */
   key: string;
+  /** Numbers this worker's calls in the order in which they were sent. */
   sequence: number;
   roughTokens: number;
   /** When the rate that allowed this call was read. */
@@ -48,7 +55,7 @@ export interface Slot {
   sentAt: number;
   /** False when nothing limits the rate. */
   paced: boolean;
-  /** What was reserved; undefined while no limit is known. */
+  /** What the call took from the quota. Undefined while no limit is known. */
   demand?: Demand;
   /** The request rate of its slice, if the call had to wait for the quota. */
   allowedRpm?: number;
@@ -98,7 +105,10 @@ export class Limiter {
     return this.#rates !== undefined;
   }
 
-  /** Reads what other workers have learned. A reservation brings that too, so a recent one spares the read. */
+  /**
+   * Reads what other workers have learned about the quota. Reserving a slice returns that too, so the read is skipped
+   * just after one.
+   */
   async refresh(): Promise<void> {
     if (this.#context.clock.now() - this.#reservedAt > 1000) await this.#pace.refresh();
     this.#unlimited = false;
@@ -160,7 +170,8 @@ export class Limiter {
     const isShared = retryAfterMs > SHARED_RETRY_AFTER_MS && retryAfterMs <= LONGEST_WAIT_MS;
     if (isShared && meaning === 'exhausted') this.#pace.hold(now + retryAfterMs);
     if (limitsChanged) {
-      // The new limits explain the 429. A ramp lets the provider's own bucket refill.
+      // The reply states new limits, which explain the 429, so no further slowdown is needed. Ramping up to them gives
+      // the provider's own bucket time to refill.
       this.#pace.ramp(now);
       this.#throttles.startPeriod(now);
     } else if (slot.grantedAt >= this.#pace.changedAt) {
@@ -189,7 +200,7 @@ export class Limiter {
     const { clock } = this.#context;
     this.#dispatching = true;
     try {
-      // Lets the calls that were queued together share a slice.
+      // Awaiting even a resolved promise lets the other calls of this tick join the queue, and so share a slice.
       await (this.#hasJoined ? Promise.resolve() : this.#join());
       while (this.#waiting.length > 0 && !this.#options.signal.aborted) {
         const now = clock.now();
@@ -242,7 +253,8 @@ export class Limiter {
     this.#pace.adopt(note);
     if (idleMs > IDLE_BEFORE_RAMP_MS) this.#pace.ramp(grantedAt);
 
-    // In a fleet a slice comes seconds after it was planned, and by then more is known of the calls and the limits.
+    // In a fleet, a slice can start seconds after it was planned. By then more calls may be waiting and the limits may
+    // have changed, so it is filled anew.
     if (startsAt - clock.now() > LATE_MS) {
       await sleep(clock, startsAt - clock.now(), signal);
       const ratesNow = currentRates(this.#options.configured, this.#pace.current, clock.now());

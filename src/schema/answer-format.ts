@@ -1,6 +1,6 @@
 import type { JsonSchema, StandardSchema } from '../job/job.ts';
 import { chooseAnswer } from './choose-answer.ts';
-import { type Checked, compileSchema, type ResultSchema } from './compile.ts';
+import { type CheckedValue, compileSchema, type ResultSchema } from './compile.ts';
 import type { Candidate } from './find-json.ts';
 import type { Branch } from './normalize.ts';
 import { adapt, type Subset } from './subset.ts';
@@ -31,7 +31,7 @@ export interface AnswerFormat {
   confirm(accepted: WayName): void;
   /** Takes up a way that an earlier process had fallen back to. */
   resume(name: WayName): void;
-  read(answer: string): Promise<Checked>;
+  read(answer: string): Promise<CheckedValue>;
 }
 
 /** Providers constrain only objects, so any other value is asked for under this key. */
@@ -80,7 +80,7 @@ export function answerFormat(
   }
 
   const fields = object ? [...(object.properties?.keys() ?? [])] : [WRAPPER];
-  const check = ({ json, value }: Candidate): Promise<Checked> => {
+  const check = ({ json, value }: Candidate): Promise<CheckedValue> => {
     const keys = object ? [] : Object.keys(Object(value));
     if (keys.length !== 1 || keys[0] !== WRAPPER) return schema.check(value, 'model', { json });
     return schema.check(Object(value)[WRAPPER], 'model', { json, key: WRAPPER });

@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { Checked } from './compile.ts';
+import type { CheckedValue } from './compile.ts';
 import { type Candidate, findJson } from './find-json.ts';
 
 /**
@@ -9,8 +9,8 @@ import { type Candidate, findJson } from './find-json.ts';
 export async function chooseAnswer(
   reply: string,
   fields: string[],
-  check: (candidate: Candidate) => Promise<Checked>,
-): Promise<Checked> {
+  check: (candidate: Candidate) => Promise<CheckedValue>,
+): Promise<CheckedValue> {
   const candidates = findJson(reply);
   if (!candidates)
     return { problem: 'the answer holds too many brackets to tell which is the JSON that was asked for' };

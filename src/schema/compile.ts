@@ -12,7 +12,7 @@ import { compilePattern } from './pattern.ts';
 import { MisfitError, shapeOf, storesKey, toStored } from './shape.ts';
 import { type Author, tidy } from './tidy.ts';
 
-export type Checked = { value: unknown } | { problem: string };
+export type CheckedValue = { value: unknown } | { problem: string };
 
 /** A job's schema, ready to check values. */
 export interface ResultSchema {
@@ -20,7 +20,7 @@ export interface ResultSchema {
   branches: Branch[];
   resultType: ValueType;
   /** Validates against the full schema, and returns the value to store. */
-  check(value: unknown, author: Author, source?: Source): Promise<Checked>;
+  check(value: unknown, author: Author, source?: Source): Promise<CheckedValue>;
 }
 
 /** The JSON text that a value was parsed from. */
@@ -34,7 +34,7 @@ interface Validator {
   input: JsonSchema;
   /** Describes the value that `validate` returns, where that differs from its input. */
   output?: JsonSchema;
-  validate(value: unknown): Checked | Promise<Checked>;
+  validate(value: unknown): CheckedValue | Promise<CheckedValue>;
 }
 
 interface Compiled {

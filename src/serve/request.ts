@@ -5,7 +5,7 @@ import { gunzip, inflate } from 'node:zlib';
 import { codeOf } from '../errors.ts';
 import { digest } from '../hash.ts';
 
-/** Before and after decompression. */
+/** The limit holds both before and after decompression. */
 const MAX_BODY_BYTES = 10 * 2 ** 20;
 
 /** Snowflake compresses with either. */

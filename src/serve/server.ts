@@ -5,7 +5,7 @@ import { checkBudget } from '../budget/pricing.ts';
 import { InvalidInputError, messageOf } from '../errors.ts';
 import type { RowResult } from '../table/row-result.ts';
 import type { ValueType } from '../table/value-type.ts';
-import { answerBatch, type Batch, bindArguments, UnfinishedBatchError } from '../warehouse/batch.ts';
+import { answerBatch, bindArguments, UnfinishedBatchError, type WarehouseBatch } from '../warehouse/batch.ts';
 import { bigQuery } from '../warehouse/bigquery.ts';
 import { snowflake } from '../warehouse/snowflake.ts';
 import { type HttpProtocol, parseBody } from '../warehouse/wire.ts';
@@ -22,7 +22,9 @@ const PROTOCOLS = new Map([
 const RECEIVE_MS = 60_000;
 /** Longer than a load balancer keeps a connection, so that none is closed under a request. */
 const KEEP_ALIVE_MS = 620_000;
-/** How long open batches get to finish at shutdown. After that only the calls in flight do. */
+/**
+ * How long open batches get to finish at shutdown. After that no new call starts, and those in flight are waited for.
+ */
 const DRAIN_MS = 20_000;
 
 export interface ServeOptions {
@@ -30,7 +32,7 @@ export interface ServeOptions {
   port: number;
   /** The names of the function's arguments, in order. */
   columns: string[];
-  /** Names the budget. */
+  /** Names the account that the server's spend is counted in. */
   outputId: string;
   token?: string;
   /** How many batches may be open at once. */
@@ -47,7 +49,7 @@ interface Reply {
   headers?: OutgoingHttpHeaders;
 }
 
-type Answerer = (batch: Batch) => Promise<RowResult[]>;
+type Answerer = (batch: WarehouseBatch) => Promise<RowResult[]>;
 
 /** Answers BigQuery and Snowflake until the signal aborts. A job that cannot work is refused before it listens. */
 export function serve(given: Context, options: ServeOptions): Promise<void> {

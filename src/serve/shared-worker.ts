@@ -4,7 +4,7 @@ import type { Task } from '../tasks/task.ts';
 import type { Context } from '../worker/context.ts';
 import { type Worker, withWorker } from '../worker/worker.ts';
 
-/** A worker outlasts its last batch by this long, so that a query's next batch finds what it has learned. */
+/** A worker outlasts its last batch by this long, so that a query's next batch need not learn the pace again. */
 const LINGER_MS = 2000;
 
 /** The life of one worker. */

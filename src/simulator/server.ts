@@ -12,8 +12,8 @@ import { BatchQueue } from './batch/queue.ts';
 import { vertexBatchApi } from './batch/vertex.ts';
 import { openAi } from './dialects/openai.ts';
 import { dialectOf } from './dialects/routes.ts';
-import type { Bill } from './provider/bill.ts';
-import { type HttpReply, type HttpRequest, parseJson, Refusal } from './provider/dialect.ts';
+import type { SimulatorBill } from './provider/bill.ts';
+import { type HttpReply, type IncomingRequest, parseJson, Refusal } from './provider/dialect.ts';
 import { Provider } from './provider/provider.ts';
 import type { SettingChanges } from './provider/settings.ts';
 
@@ -33,7 +33,7 @@ export interface Simulator {
   /** Ends in `/v1`, and serves as the `baseUrl` of any provider. */
   url: string;
   /** Also `GET <url>/simulator/bill`. */
-  bill(): Bill;
+  bill(): SimulatorBill;
   /** Also `POST <url>/simulator/settings`. */
   configure(changes: SettingChanges): void;
   close(): Promise<void>;
@@ -53,7 +53,7 @@ export async function startSimulator(options: SimulatorOptions = {}): Promise<Si
     ...bedrockBatchApi(queue, async () => objects ?? new (await import('../stores/aws/s3.ts')).S3Store()),
   ];
 
-  async function route(request: HttpRequest, hasLeft: () => boolean): Promise<HttpReply | undefined> {
+  async function route(request: IncomingRequest, hasLeft: () => boolean): Promise<HttpReply | undefined> {
     const dialect = dialectOf(request);
     if (dialect) return provider.serve(dialect, request, hasLeft);
     const action = `${request.method} ${request.path}`;
@@ -97,7 +97,11 @@ export async function startSimulator(options: SimulatorOptions = {}): Promise<Si
   };
 }
 
-function receive(incoming: IncomingMessage, response: ServerResponse, handle: (request: HttpRequest) => void): void {
+function receive(
+  incoming: IncomingMessage,
+  response: ServerResponse,
+  handle: (request: IncomingRequest) => void,
+): void {
   const pieces: Buffer[] = [];
   let size = 0;
   incoming.on('data', (piece: Buffer) => {

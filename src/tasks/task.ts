@@ -49,7 +49,7 @@ export interface Task<Content = unknown> {
   /** A tiny request that no row asked for, whose answer shows that the endpoint works. Only models have one. */
   controlRequest?(): Request<Content>;
   /** Judges what the ledger holds by the job's present rules. A task without it has no rules. */
-  review?(recorded: Recorded): Review | Promise<Review>;
+  review?(recorded: Recorded): EntryReview | Promise<EntryReview>;
   close(): Promise<void>;
 }
 
@@ -86,8 +86,11 @@ export interface Recorded {
   isRuled?: true;
 }
 
-/** An error that `isFinal` is not sent again even by `--retry-failed`. */
-export type Review = 'stands' | 'ask_again' | { value?: unknown; error?: RowError; isFinal?: true };
+/**
+ * What becomes of a recorded entry under the job as it is now: it stands, is asked for again, or gets another value or
+ * error. An error that `isFinal` is not sent again even by `--retry-failed`.
+ */
+export type EntryReview = 'stands' | 'ask_again' | { value?: unknown; error?: RowError; isFinal?: true };
 
 export interface Renderer<Content = unknown> {
   /** The input columns to decode. */

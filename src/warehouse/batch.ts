@@ -19,7 +19,7 @@ export interface JobFunction {
 }
 
 /** The rows that a warehouse sends in one request. */
-export interface Batch {
+export interface WarehouseBatch {
   /** The same when the batch is sent again. With `dedupe` off and no `id`, it is part of the rows' keys. */
   id: string;
   /** The arguments of each row. */
@@ -46,7 +46,7 @@ export function bindArguments({ job, task, columns }: JobFunction, source: strin
 }
 
 /** A row that fails is a result like any other. What would pause a run throws `InvalidInputError`, to fail the query. */
-export async function answerBatch(called: JobFunction, worker: Worker, batch: Batch): Promise<RowResult[]> {
+export async function answerBatch(called: JobFunction, worker: Worker, batch: WarehouseBatch): Promise<RowResult[]> {
   const { job, task, columns } = called;
   if (batch.rows.some((cells) => cells.length !== columns.length)) {
     throw new InvalidInputError(`${job.name} takes ${columns.length} arguments: ${columns.join(', ')}.`);
@@ -61,7 +61,8 @@ export async function answerBatch(called: JobFunction, worker: Worker, batch: Ba
   });
   const finished = results.filter((result) => result !== undefined);
   const { reason } = worker.stop;
-  // The error that passes `maxErrorRate` may be the batch's last result.
+  // The batch's last row may be the error that passes `maxErrorRate`. Every row then has a result, and yet the query
+  // has to fail.
   const isPausedWithErrors = reason?.status === 'paused' && finished.some(({ error }) => error);
   if (finished.length === results.length && !isPausedWithErrors) return finished;
 
@@ -70,7 +71,10 @@ export async function answerBatch(called: JobFunction, worker: Worker, batch: Ba
   throw new UnfinishedBatchError(results.length - finished.length);
 }
 
-/** Moving a placeholder in the job reorders its arguments, while the function in the warehouse stays as it was. */
+/**
+ * Refuses arguments that come in another order than the job's. Moving a placeholder in the job reorders them, while the
+ * function in the warehouse stays as it was.
+ */
 function checkOrder({ job, columns }: JobFunction, names: string[]): void {
   const expected = columns.map((name) => name.toLowerCase());
   const given = names.map((name) => name.toLowerCase());
@@ -87,7 +91,10 @@ export function errorsByKind(results: RowResult[]): Record<string, number> {
   return counts;
 }
 
-/** What to fail the query with, where a batch gets only one chance. Rethrows an error that a retry may mend. */
+/**
+ * The message that fails the query, for a warehouse that does not send an unfinished batch again. Rethrows an error
+ * that a retry may mend.
+ */
 export function queryFailure(error: unknown): string {
   if (error instanceof UnfinishedBatchError) return `Time ran out: lower MAX_BATCH_ROWS. ${RUN_AGAIN}`;
   if (error instanceof InvalidInputError) return error.message;

@@ -1,5 +1,5 @@
 import type { Cell } from '../table/value-type.ts';
-import type { Batch } from './batch.ts';
+import type { WarehouseBatch } from './batch.ts';
 import { bytesInLambdaReply, checkReplySize, LAMBDA_REPLY_BYTES, plainValue } from './wire.ts';
 
 /** Redshift's longest text. */
@@ -15,7 +15,7 @@ export interface RedshiftRequest {
   arguments: (Cell[] | null)[];
 }
 
-export function redshiftBatch(request: RedshiftRequest): Batch {
+export function redshiftBatch(request: RedshiftRequest): WarehouseBatch {
   return { id: `redshift:${request.request_id}`, rows: request.arguments.filter((record) => record !== null) };
 }
 

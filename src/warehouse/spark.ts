@@ -3,7 +3,7 @@ import { InvalidInputError } from '../errors.ts';
 import { digest } from '../hash.ts';
 import { cellJson } from '../table/cell-text.ts';
 import type { Cell, ValueType } from '../table/value-type.ts';
-import type { Batch } from './batch.ts';
+import type { WarehouseBatch } from './batch.ts';
 import { bytesInLambdaReply, LAMBDA_REPLY_BYTES, plainValue, typedCell } from './wire.ts';
 
 /** Without `rows`, it asks for the function's signature. */
@@ -38,8 +38,8 @@ export function sparkType(type: ValueType): string {
   return `STRUCT<${fields.join(', ')}>`;
 }
 
-/** Spark gives a batch no id that survives a retry, so its rows name it. */
-export function sparkBatch(rows: unknown): Batch {
+/** Spark gives a batch no id that survives a retry, so the id is a hash of its rows. */
+export function sparkBatch(rows: unknown): WarehouseBatch {
   if (!Array.isArray(rows) || !rows.every((row) => Array.isArray(row))) {
     throw new InvalidInputError('rows must be [[argument, …], …].');
   }

@@ -3,7 +3,7 @@ import { parseExactly, scanObject } from '../input/json/object.ts';
 import { MAX_NESTING } from '../input/rows/limits.ts';
 import { ownGetter } from '../table/own.ts';
 import type { Cell, Row, ValueType } from '../table/value-type.ts';
-import type { Batch } from './batch.ts';
+import type { WarehouseBatch } from './batch.ts';
 
 /** Lambda's 6 MB, less room for what surrounds the answers. */
 export const LAMBDA_REPLY_BYTES = 6 * 2 ** 20 - 256;
@@ -16,7 +16,7 @@ export interface HttpProtocol {
   failure(message: string): string;
 }
 
-interface HttpBatch extends Batch {
+interface HttpBatch extends WarehouseBatch {
   /** The body that gives the warehouse these answers, one for each row. */
   reply(values: unknown[], type: ValueType): string;
 }

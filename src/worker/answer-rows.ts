@@ -1,4 +1,4 @@
-import type { Bill } from '../endpoint/bill.ts';
+import type { CallBill } from '../endpoint/bill.ts';
 import type { RowError, RowResult } from '../table/row-result.ts';
 import type { Row } from '../table/value-type.ts';
 import { replyJson } from '../tasks/replies/received.ts';
@@ -28,27 +28,27 @@ export interface RowBatch {
   spool?: ResultSpool;
 }
 
-/** Takes large results out of memory. `Answers` then holds what `keep` returned in their place. */
+/** Takes large results out of memory. `AnsweredRows` then holds what `keep` returned in their place. */
 export interface ResultSpool {
   keep(position: number, result: RowResult): RowResult;
   /** A promise while no more rows should be started. */
   untilRoom(): Promise<void> | undefined;
 }
 
-export interface Answers {
+export interface AnsweredRows {
   /** By position. A gap is a row that was not reached, and `worker.stop.reason` says why. */
   results: (RowResult | undefined)[];
   /** The positions of errors that the ledger does not hold. */
   unrecorded: number[];
   failures: Record<string, number>;
   /** What the calls have cost of rows that were left without a result. */
-  unfinishedBills: Bill[];
+  unfinishedBills: CallBill[];
 }
 
 /** Takes rows through the ledger, the budget, the limiter and the provider. */
-export async function answerRows(worker: Worker, batch: RowBatch): Promise<Answers> {
+export async function answerRows(worker: Worker, batch: RowBatch): Promise<AnsweredRows> {
   const { rows, reader, source, firstRow, known, onResult, spool, retryFailures = false } = batch;
-  const answers: Answers = {
+  const answers: AnsweredRows = {
     results: new Array(rows.length).fill(undefined),
     unrecorded: [],
     failures: {},

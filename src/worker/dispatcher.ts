@@ -1,5 +1,5 @@
 import { sleep } from '../clock.ts';
-import type { Bill } from '../endpoint/bill.ts';
+import type { CallBill } from '../endpoint/bill.ts';
 import type { Endpoint } from '../endpoint/endpoint.ts';
 import { type CallResult, RetriedCall } from '../endpoint/retried-call.ts';
 import { untilUnheld } from '../net/turns.ts';
@@ -167,7 +167,7 @@ export class Dispatcher {
     void this.#call(items);
   }
 
-  async #call(items: WorkItem[], inherited?: Bill): Promise<void> {
+  async #call(items: WorkItem[], inherited?: CallBill): Promise<void> {
     const { backlog, stop } = this.#endpoint;
     const first = items[0] as WorkItem;
     const { payer, amongAnswers, failures } = first;

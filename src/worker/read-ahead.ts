@@ -1,5 +1,5 @@
 import type { Row } from '../table/value-type.ts';
-import type { Reading, RowReader } from './row-reader.ts';
+import type { RowReader, RowReading } from './row-reader.ts';
 
 /** Enough to hide the round trips to S3. The bytes that are being read have a limit of their own. */
 const ROWS_AHEAD = 16;
@@ -13,9 +13,9 @@ export function readAhead(
   rows: Row[],
   firstRow: number,
   known?: unknown[],
-): (index: number) => Reading | Promise<Reading> {
-  const started = new Map<number, Reading | Promise<Reading>>();
-  const read = (index: number): Reading | Promise<Reading> => reader.read(rows[index] as Row, firstRow + index);
+): (index: number) => RowReading | Promise<RowReading> {
+  const started = new Map<number, RowReading | Promise<RowReading>>();
+  const read = (index: number): RowReading | Promise<RowReading> => reader.read(rows[index] as Row, firstRow + index);
   let next = 0;
   return (index) => {
     const reading = started.get(index) ?? read(index);

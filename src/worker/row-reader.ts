@@ -18,14 +18,14 @@ export interface KeyedCall extends Call {
 }
 
 /** What becomes of a row: a call to make, a skip, or an error that needs no call. */
-export type Reading = KeyedCall | { skip: true } | { error: RowError };
+export type RowReading = KeyedCall | { skip: true } | { error: RowError };
 
 /** Turns the rows of one source into calls: it applies `where`, renders the request and works out its key. */
 export interface RowReader {
   /** The input columns that it reads. */
   columns: string[];
   /** `rowNumber` counts from 1. It returns a promise only where a request has to wait for a file. */
-  read(row: Row, rowNumber: number): Reading | Promise<Reading>;
+  read(row: Row, rowNumber: number): RowReading | Promise<RowReading>;
 }
 
 /** Where rows come from. With `dedupe` off and no `id`, this is part of their keys. */
@@ -63,7 +63,7 @@ export async function bindRows(job: Job, task: Task, columns: Column[], source: 
   const lastingNames = new Map(columns.map(({ name, lastingName }) => [name, lastingName]));
   const hasNewKeys = differsFrom010(keying.sent);
 
-  const withKey = (rendered: Rendered, row: Row, rowNumber: number): Reading => {
+  const withKey = (rendered: Rendered, row: Row, rowNumber: number): RowReading => {
     if (!('request' in rendered)) return rendered;
     const { request } = rendered;
     const [id, oldId] = job.dedupe ? [] : identify(source, row, rowNumber, idColumn, lastingNames);

@@ -1,4 +1,4 @@
-import type { Bill } from '../endpoint/bill.ts';
+import type { CallBill } from '../endpoint/bill.ts';
 import type { Entry } from './entry.ts';
 import type { KeyedCall } from './row-reader.ts';
 
@@ -15,7 +15,7 @@ export interface WorkItem extends KeyedCall {
   /** Attempts used so far. The count outlives a Lambda invocation, so that a row that always hangs comes to an end. */
   failures: number;
   /** Set if the worker stopped before the item had a result: what its calls had cost by then. */
-  unfinishedBill?: Bill;
+  unfinishedBill?: CallBill;
   /** Called once. With no resolution, the worker stopped first. */
   done(resolution?: Resolution): void;
 }

@@ -12,22 +12,22 @@ import { Dispatcher } from './dispatcher.ts';
 import { ErrorRate } from './error-rate.ts';
 import { neverRepeating } from './writes.ts';
 
-/** Prices are slow to load, so that is done while the first calls are out. */
+/** The price list is slow to load, so loading starts after this long, while the first calls are in flight. */
 const PRICES_AFTER_MS = 250;
 const TICK_MS = 1000;
 const RENEW_MS = 4000;
-/** How long a dead worker's claims stand where the ledger cannot see that it died. */
+/** A lease lasts this long unless it is renewed. It bounds how long a dead worker's claims hold others up. */
 const LEASE_MS = 20_000;
 /** How long a Lambda worker stays away when all its rows are claimed by others. */
 const IDLE_WAIT_MS = 30_000;
 
 export interface WorkerOptions {
   run: string;
-  /** Names the budget. */
+  /** Names the account that the worker's spend is counted in. */
   outputId: string;
   /** How many workers the run has. */
   workers: number;
-  /** Called about once a second, for what the worker has to tell others or hear from them. */
+  /** Called about once a second, to exchange news with the rest of the run, such as a pause. */
   onTick?(worker: Worker): Promise<void>;
 }
 
@@ -107,7 +107,8 @@ export async function withWorker<T>(
  * could then take over its rows, and they would be bought twice.
  */
 async function renewLease({ job, ledger, clock, deadline }: Context, owner: string, stop: Stop): Promise<void> {
-  // Only a Lambda worker is invoked again after stopping. A module that blocks the event loop would set this off.
+  // Only a Lambda worker stops for this, since only it is invoked again. A job with a module never does: a module that
+  // blocks the event loop would make every renewal look slow.
   const mayYield = deadline !== undefined && !job.module;
   const cancel = mayYield ? clock.after(LEASE_MS - 2 * RENEW_MS, () => stop.request({ status: 'more' })) : undefined;
   await ledger.lease(owner, clock.now() + LEASE_MS, true).finally(cancel);
@@ -141,7 +142,8 @@ function watchTime({ clock, deadline, signal }: Context, stop: Stop, cutOff: Abo
       ? []
       : [
           clock.after(left - Math.min(120_000, left / 2), () => stop.request({ status: 'more' })),
-          // A call that outlasts the drain is dropped, so that there is time to save the others.
+          // Calls that are still in flight this close to the deadline are aborted, to leave time to save the finished
+          // rows.
           clock.after(left - Math.min(20_000, left / 5), () => cutOff.abort()),
         ];
   return () => {

@@ -1,6 +1,6 @@
 import { isFilled } from '../rows/header.ts';
 import { areEnclosed, escapesIn, splitEscaped } from './escaped.ts';
-import { type Dialect, parseRecords } from './records.ts';
+import { type CsvDialect, parseRecords } from './records.ts';
 
 /**
  * What the backslashes in a text are. With `either`, both readings give a table, and not the same one. With `doubtful`
@@ -14,7 +14,7 @@ export const ESCAPES_UNCLEAR =
   'a backslash before a delimiter or a line end could be an escape, or the last character of its cell. Set input.quotes to escape for the first, and to none or double for the second.';
 
 /** Reads the text both ways. `width` is that of the rows before it, if there are any. */
-export function judgeBackslashes(text: string, atEnd: boolean, dialect: Dialect, width?: number): Backslashes {
+export function judgeBackslashes(text: string, atEnd: boolean, dialect: CsvDialect, width?: number): Backslashes {
   const { delimiter } = dialect;
   const escapes = escapesIn(text, delimiter);
   if (!escapes?.size) return 'text';
@@ -37,7 +37,7 @@ export function judgeBackslashes(text: string, atEnd: boolean, dialect: Dialect,
   return [...escapes].some((next) => /\w/.test(next)) ? 'doubtful' : 'either';
 }
 
-export function escapeDialect(text: string, atEnd: boolean, delimiter: string): Dialect {
+export function escapeDialect(text: string, atEnd: boolean, delimiter: string): CsvDialect {
   const enclosed = areEnclosed(splitEscaped(text, delimiter, atEnd).records);
   return { delimiter, quotes: 'escape', spaced: false, enclosed };
 }

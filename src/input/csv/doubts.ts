@@ -1,8 +1,8 @@
 import { extentOf } from '../rows/header.ts';
 import { type ReaderOptions, refusal } from '../rows/reader.ts';
 import { ESCAPES_KEPT, ESCAPES_READ, ESCAPES_UNCLEAR, escapeDialect, judgeBackslashes } from './backslashes.ts';
-import type { Layout } from './layout.ts';
-import type { Dialect } from './records.ts';
+import type { CsvLayout } from './layout.ts';
+import type { CsvDialect } from './records.ts';
 import { findSwallowed, needsQuotes } from './swallowed.ts';
 
 const SHORT_ROW = 'this row is short, and ends in nulls. If a line break cut it in two, put quotes around that text.';
@@ -11,7 +11,7 @@ const LONG_ROW_WITHOUT_HEADER =
   'this row has more cells than most, and adds a column. If a delimiter cut a text in two, put quotes around it.';
 
 /** What the rows so far have shown of how the file is written. It is part of the cursor. */
-export interface Evidence {
+export interface CsvEvidence {
   /** The dialect was not chosen with a backslash in sight, so the first one may still change it. */
   awaitsBackslash?: boolean;
   /** Some cell needed its quotes. */
@@ -25,8 +25,8 @@ export class Doubts {
   readonly #width: number;
 
   constructor(
-    private readonly layout: Layout,
-    private readonly evidence: Evidence,
+    private readonly layout: CsvLayout,
+    private readonly evidence: CsvEvidence,
     private readonly options: ReaderOptions,
   ) {
     this.#named = layout.header ? extentOf(layout.header) : (layout.usualWidth ?? 0);
@@ -34,7 +34,7 @@ export class Doubts {
   }
 
   /** The dialect for this text, which holds the file's first backslash. The rows before it had nothing to escape. */
-  dialectFor(text: string, atEnd: boolean, dialect: Dialect): Dialect {
+  dialectFor(text: string, atEnd: boolean, dialect: CsvDialect): CsvDialect {
     const { file, input } = this.options;
     const verdict = judgeBackslashes(text, atEnd, dialect, this.#width);
     if (verdict === 'either') throw refusal(file, undefined, ESCAPES_UNCLEAR);
@@ -45,7 +45,7 @@ export class Doubts {
   }
 
   /** `text` is what the rows were read from. */
-  check(rows: string[][], text: string, dialect: Dialect, lineOf: (row: string[]) => number): void {
+  check(rows: string[][], text: string, dialect: CsvDialect, lineOf: (row: string[]) => number): void {
     const { file, input } = this.options;
     if (input.quotes === undefined && dialect.quotes !== 'escape') {
       if (dialect.quotes !== 'none' && text.includes('"')) this.#checkQuotes(rows, dialect, lineOf);
@@ -61,7 +61,7 @@ export class Doubts {
     this.#warn('ragged', `${file}:${lineOf(odd)}`, odd.length < this.#named ? SHORT_ROW : long);
   }
 
-  #checkQuotes(rows: string[][], { delimiter }: Dialect, lineOf: (row: string[]) => number): void {
+  #checkQuotes(rows: string[][], { delimiter }: CsvDialect, lineOf: (row: string[]) => number): void {
     this.evidence.usesQuotes ||= needsQuotes(rows, delimiter, this.#width);
     const swallowed = findSwallowed(rows, delimiter, this.#width);
     if (!swallowed || (this.evidence.usesQuotes && !swallowed.isLikely)) return;

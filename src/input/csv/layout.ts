@@ -9,11 +9,11 @@ import {
   escapeDialect,
   judgeBackslashes,
 } from './backslashes.ts';
-import { type Dialect, linesOf, parseRecords, type Records } from './records.ts';
+import { type CsvDialect, linesOf, parseRecords, type Records } from './records.ts';
 
 /** How a delimited file is written, as far as its first lines tell. */
-export interface Layout {
-  dialect: Dialect;
+export interface CsvLayout {
+  dialect: CsvDialect;
   /** Undefined for a file without a header. */
   header?: string[];
   /** Without a header, the number of cells that most of the first rows have. */
@@ -25,7 +25,7 @@ export interface Layout {
 }
 
 interface Candidate {
-  dialect: Dialect;
+  dialect: CsvDialect;
   rows: string[][];
   headerIndex: number;
   width: number;
@@ -40,7 +40,7 @@ interface Candidate {
 const DELIMITERS = [',', '\t', ';', '|', '\x01'];
 
 /** Reads the head with each likely delimiter and keeps the one that gives the best table. Undefined if it is blank. */
-export function detectLayout(head: string, atEnd: boolean, options: ReaderOptions): Layout | undefined {
+export function detectLayout(head: string, atEnd: boolean, options: ReaderOptions): CsvLayout | undefined {
   const { input, file } = options;
   const fenced = /^```\w*[\r\n]/.test(head);
   const declared = /^"?sep=(.)"?[,;\t]*[\r\n]/i.exec(head)?.[1];
@@ -83,7 +83,7 @@ function withoutHeader(
   { dialect, rows, width, evenness, backslashes }: Candidate,
   isDelimiterGiven: boolean,
   { file, input, referenced, warn }: ReaderOptions,
-): Pick<Layout, 'dialect' | 'usualWidth'> {
+): Pick<CsvLayout, 'dialect' | 'usualWidth'> {
   const widths = rows.flatMap((row) => (row.some(isFilled) ? row.length : []));
   const wantsColumns = referenced.some((name) => /^column_(?!1$)\d+$/.test(name.trim()));
   if (isDelimiterGiven || (width > 1 && (evenness >= 0.8 || wantsColumns))) {
@@ -128,7 +128,7 @@ function tryDelimiter(
   // Hive has no quoting.
   const quotes =
     input.quotes ?? (delimiter === '\x01' && !input.delimiter ? 'none' : detectQuotes(text, atEnd, delimiter));
-  const read = (dialect: Dialect): Candidate => {
+  const read = (dialect: CsvDialect): Candidate => {
     const rows = parseRecords(text, dialect, atEnd).records.slice(0, SAMPLE_ROWS);
     const isFixed = input.header === false || typeof input.header === 'number';
     const headerIndex = isFixed ? rows.findIndex((row) => row.some(isFilled)) : findHeader(rows, referenced);
@@ -163,8 +163,9 @@ function isSpaced(table: string, delimiter: string): boolean {
 }
 
 /** Assumes that a quote inside a cell is doubled, unless that misreads this text and another convention does not. */
-function detectQuotes(text: string, atEnd: boolean, delimiter: string): Dialect['quotes'] {
-  const read = (quotes: Dialect['quotes']): Records => parseRecords(text, { delimiter, quotes, spaced: false }, atEnd);
+function detectQuotes(text: string, atEnd: boolean, delimiter: string): CsvDialect['quotes'] {
+  const read = (quotes: CsvDialect['quotes']): Records =>
+    parseRecords(text, { delimiter, quotes, spaced: false }, atEnd);
   const isClean = ({ badQuote, strayQuotes }: Records): boolean => badQuote === undefined && strayQuotes === 0;
   const isRare = delimiter === '\t' || delimiter === '|';
   if (!text.includes(isRare ? '"' : '\\"')) return 'double';

@@ -3,12 +3,12 @@ import { MAX_COLUMNS } from '../rows/limits.ts';
 import { excerpt, type ParsedRows, type ReaderOptions, refusal } from '../rows/reader.ts';
 import { afterLines, countLineBreaks, LINE_BREAK } from '../text/lines.ts';
 import type { TextReader } from '../text/text-reader.ts';
-import { Doubts, type Evidence } from './doubts.ts';
-import { detectLayout, type Layout, mayHaveEscapes } from './layout.ts';
+import { type CsvEvidence, Doubts } from './doubts.ts';
+import { type CsvLayout, detectLayout, mayHaveEscapes } from './layout.ts';
 import { linesOf, parseRecords } from './records.ts';
 
-export interface CsvState extends Evidence {
-  layout: Layout;
+export interface CsvState extends CsvEvidence {
+  layout: CsvLayout;
   /** The columns in use. An unnamed one at the end counts only once a row has filled it. */
   width: number;
   /** A line of dashes follows the header, as in the output of a database shell, which also ends with a row count. */
@@ -33,7 +33,7 @@ export async function* readCsv(
   const { header = [] } = layout;
   const maxWidth = layout.header?.length ?? MAX_COLUMNS;
   const named = extentOf(header);
-  const evidence: Evidence = { awaitsBackslash: state.awaitsBackslash, usesQuotes: state.usesQuotes };
+  const evidence: CsvEvidence = { awaitsBackslash: state.awaitsBackslash, usesQuotes: state.usesQuotes };
   const doubts = new Doubts(layout, evidence, options);
   let names = columnNames(header, state.width, options.file);
 
@@ -100,7 +100,7 @@ async function readHeader(reader: TextReader, options: ReaderOptions): Promise<C
   }
 }
 
-function isRow(record: string[], { dialect, fenced }: Layout): boolean {
+function isRow(record: string[], { dialect, fenced }: CsvLayout): boolean {
   if (record.length === 1 && fenced && record[0]?.trim() === '```') return false;
   return record.some(isFilled) && (dialect.delimiter !== '' || /[^\s,;|]/.test(record[0] as string));
 }

@@ -2,7 +2,7 @@ import Papa from 'papaparse';
 import { isEscaped, startOfLine } from '../text/lines.ts';
 import { linesTaken, splitEscaped, unescapeCell } from './escaped.ts';
 
-export interface Dialect {
+export interface CsvDialect {
   /** Empty for a file of one column, whose text may hold any separator. */
   delimiter: string;
   /**
@@ -48,7 +48,7 @@ const MAX_CONTINUED_LINES = 200;
  * Papa Parse takes one kind of line end, and reads on past a misplaced quote, which would merge rows.
  * So the quoted cells are checked first, and whatever departs from RFC 4180 is rewritten to it.
  */
-export function parseRecords(text: string, dialect: Dialect, atEnd: boolean): Records {
+export function parseRecords(text: string, dialect: CsvDialect, atEnd: boolean): Records {
   const lines = atEnd ? text : text.slice(0, endOfWholeLines(text));
   if (dialect.quotes === 'escape') return parseEscaped(lines, dialect, atEnd);
   const { cells, stop, isBad } = findQuotedCells(lines, dialect, atEnd);
@@ -67,7 +67,7 @@ export function parseRecords(text: string, dialect: Dialect, atEnd: boolean): Re
   return { records, consumed, strayQuotes, badQuote: isBad ? stop : undefined };
 }
 
-function parseEscaped(lines: string, { delimiter, enclosed }: Dialect, atEnd: boolean): Records {
+function parseEscaped(lines: string, { delimiter, enclosed }: CsvDialect, atEnd: boolean): Records {
   const { records: written, consumed } = splitEscaped(lines, delimiter, atEnd);
   const records = written.map((cells) => cells.map((cell) => unescapeCell(cell, delimiter, enclosed)));
   return { records, consumed, strayQuotes: 0, lineCounts: written.map(linesTaken) };
@@ -91,7 +91,7 @@ export function linesOf(records: string[][]): number {
 
 function findQuotedCells(
   text: string,
-  dialect: Dialect,
+  dialect: CsvDialect,
   atEnd: boolean,
 ): { cells: QuotedCell[]; stop?: number; isBad?: boolean } {
   const cells: QuotedCell[] = [];
@@ -118,17 +118,17 @@ function findQuotedCells(
   return { cells };
 }
 
-function startsCell(text: string, at: number, { delimiter, spaced }: Dialect): boolean {
+function startsCell(text: string, at: number, { delimiter, spaced }: CsvDialect): boolean {
   if (at === 0 || text[at - 1] === '\n' || text[at - 1] === '\r') return true;
   return delimiter !== '' && text.endsWith(delimiter, spaced && text[at - 1] === ' ' ? at - 1 : at);
 }
 
-function endsCell(text: string, at: number, { delimiter }: Dialect): boolean {
+function endsCell(text: string, at: number, { delimiter }: CsvDialect): boolean {
   if (at === text.length || text[at] === '\n' || text[at] === '\r') return true;
   return delimiter !== '' && text.startsWith(delimiter, at);
 }
 
-function afterClosingQuote(text: string, opening: number, { quotes }: Dialect): number {
+function afterClosingQuote(text: string, opening: number, { quotes }: CsvDialect): number {
   for (let at = text.indexOf('"', opening + 1); at !== -1; at = text.indexOf('"', at + 1)) {
     if (quotes === 'backslash') {
       if (!isEscaped(text, at)) return at + 1;
@@ -165,7 +165,7 @@ function soleLineEnd(text: string, cells: QuotedCell[]): '\n' | '\r\n' | undefin
   return isPaired ? '\r\n' : undefined;
 }
 
-function standardise(text: string, cells: QuotedCell[], { delimiter, quotes, spaced }: Dialect): string {
+function standardise(text: string, cells: QuotedCell[], { delimiter, quotes, spaced }: CsvDialect): string {
   const between = (start: number, end?: number): string => {
     const plain = spaced ? text.slice(start, end).split(`${delimiter} `).join(delimiter) : text.slice(start, end);
     return plain.includes('\r') ? plain.replace(/\r\n?/g, '\n') : plain;

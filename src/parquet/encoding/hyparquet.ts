@@ -146,7 +146,7 @@ function annotation(logical: LogicalType): ThriftObject {
   }
 }
 
-export interface Decoder {
+export interface ParquetDecoder {
   /** `bytes` end where the file ends. */
   footer(bytes: Uint8Array): FileMetaData;
   /** Throws when `bytes` end before the header does. */
@@ -158,15 +158,15 @@ export interface Decoder {
   loadCodec(codec: CompressionCodec): Promise<void>;
 }
 
-let decoder: Promise<Decoder> | undefined;
+let decoder: Promise<ParquetDecoder> | undefined;
 
 /** A run that reads no Parquet does not pay for loading the reader. */
-export function loadDecoder(): Promise<Decoder> {
+export function loadDecoder(): Promise<ParquetDecoder> {
   decoder ??= createDecoder();
   return decoder;
 }
 
-async function createDecoder(): Promise<Decoder> {
+async function createDecoder(): Promise<ParquetDecoder> {
   const [{ parquetMetadata }, { parquetHeader }, { decompressPage, readDataPage }] = await Promise.all([
     import('hyparquet/src/metadata.js'),
     import('hyparquet/src/column.js'),

@@ -1,14 +1,14 @@
 import { setOwn } from '../../table/own.ts';
 import type { LeafRows } from './leaf-reader.ts';
-import type { FileLeaf, Layout } from './read-schema.ts';
+import type { FieldLayout, FileLeaf } from './read-schema.ts';
 
-interface Cursor extends LeafRows {
+interface LeafCursor extends LeafRows {
   entry: number;
   value: number;
 }
 
 /** Puts the stored values of a column together again from the rows of its leaves. */
-export function assemble(layout: Layout, leafRows: LeafRows[], rowCount: number): unknown[] {
+export function assemble(layout: FieldLayout, leafRows: LeafRows[], rowCount: number): unknown[] {
   const cursors = new Map(
     layout.leaves.map((leaf, index) => [leaf, { ...(leafRows[index] as LeafRows), entry: 0, value: 0 }]),
   );
@@ -21,9 +21,9 @@ export function assemble(layout: Layout, leafRows: LeafRows[], rowCount: number)
   return values;
 }
 
-function fieldReader(layout: Layout, cursors: Map<FileLeaf, Cursor>): () => unknown {
-  const own = layout.leaves.map((leaf) => cursors.get(leaf) as Cursor);
-  const first = own[0] as Cursor;
+function fieldReader(layout: FieldLayout, cursors: Map<FileLeaf, LeafCursor>): () => unknown {
+  const own = layout.leaves.map((leaf) => cursors.get(leaf) as LeafCursor);
+  const first = own[0] as LeafCursor;
   // A null or an empty list has one entry in every leaf beneath it. If that is what comes next, this steps over it.
   const skipIfAbsent = (level: number): boolean => {
     if ((first.definitions[first.entry] ?? 0) >= level) return false;

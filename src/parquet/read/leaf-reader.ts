@@ -1,6 +1,6 @@
 import { crc32 } from 'node:zlib';
 import type { ColumnMetaData } from 'hyparquet';
-import type { Decoder, Leaf, Page, PageHeader } from '../encoding/hyparquet.ts';
+import type { Leaf, Page, PageHeader, ParquetDecoder } from '../encoding/hyparquet.ts';
 
 const MAX_PAGE_BYTES = 1024 ** 3;
 /** Nulls and repeats take next to no bytes in a page, but each takes memory once it is decoded. */
@@ -39,7 +39,7 @@ export class LeafReader {
   private entry = 0;
 
   constructor(
-    private readonly decoder: Decoder,
+    private readonly decoder: ParquetDecoder,
     private readonly read: ReadRange,
     private readonly leaf: Leaf,
     private readonly columnChunk: ColumnMetaData,
@@ -125,7 +125,7 @@ export class LeafReader {
   private async nextHeader(): Promise<PageHeader> {
     for (const guess of HEADER_GUESSES) {
       const bytes = await this.read(this.position, this.position + guess);
-      let parsed: ReturnType<Decoder['pageHeader']>;
+      let parsed: ReturnType<ParquetDecoder['pageHeader']>;
       try {
         parsed = this.decoder.pageHeader(bytes);
       } catch {

@@ -1,11 +1,11 @@
 import type { ColumnMetaData, FileMetaData, RowGroup } from 'hyparquet';
 import type { ByteSource, StoredFile } from '../../table/stored-file.ts';
-import { type Decoder, loadDecoder } from '../encoding/hyparquet.ts';
+import { loadDecoder, type ParquetDecoder } from '../encoding/hyparquet.ts';
 import { withFooterTypes } from '../footer/footer-types.ts';
 import { assemble } from './assemble.ts';
 import { ColumnError } from './column-error.ts';
 import { byteRange, LeafReader, type LeafRows, type ReadRange } from './leaf-reader.ts';
-import { type Layout, readLayouts } from './read-schema.ts';
+import { type FieldLayout, readLayouts } from './read-schema.ts';
 
 const TAIL_BYTES = 64 * 1024;
 const MAX_FOOTER_BYTES = 256 * 1024 ** 2;
@@ -15,7 +15,7 @@ const READ_AHEAD_BYTES = 16 * 1024 ** 2;
 const STEP_BYTES = 1024 ** 2;
 const STEP_ROWS = 1024;
 
-export interface ParquetFile extends StoredFile<Layout> {
+export interface ParquetFile extends StoredFile<FieldLayout> {
   rowCount: number;
 }
 
@@ -38,7 +38,7 @@ export async function openParquet(source: ByteSource): Promise<ParquetFile> {
   };
 }
 
-async function readFooter(decoder: Decoder, { size, read }: ByteSource): Promise<FileMetaData> {
+async function readFooter(decoder: ParquetDecoder, { size, read }: ByteSource): Promise<FileMetaData> {
   const tail = Buffer.from(await read(Math.max(0, size - TAIL_BYTES), size));
   const magic = tail.subarray(-4).toString('latin1');
   if (magic === 'PARE') throw new Error('it is encrypted');
@@ -55,10 +55,10 @@ async function readFooter(decoder: Decoder, { size, read }: ByteSource): Promise
 }
 
 async function* readGroup(
-  decoder: Decoder,
+  decoder: ParquetDecoder,
   source: ByteSource,
   group: RowGroup,
-  columns: Layout[],
+  columns: FieldLayout[],
   skip: number,
 ): AsyncGenerator<unknown[][]> {
   const columnChunks = columns.map((column) =>

@@ -7,13 +7,13 @@ const MAX_DEPTH = 100;
 const UNITS = { MILLIS: 'ms', MICROS: 'us', NANOS: 'ns' } as const;
 
 /** A field's type, and how this file lays it out. */
-export interface Layout extends StoredField {
+export interface FieldLayout extends StoredField {
   /** The definition level from which the field is not null. */
   definedAt: number;
   /** For a list or a map: the definition level from which it is not empty, and the repetition level of its items. */
   items?: Levels;
   /** A struct's fields, or the one layout of a list's or a map's items. */
-  children: Layout[];
+  children: FieldLayout[];
   leaves: FileLeaf[];
 }
 
@@ -37,7 +37,7 @@ interface Node {
 }
 
 /** The top-level columns. Lists and maps follow the specification's rules for reading older layouts. */
-export function readLayouts(schema: SchemaElement[]): Layout[] {
+export function readLayouts(schema: SchemaElement[]): FieldLayout[] {
   let next = 0;
   let leaves = 0;
   const readNode = (depth: number, inVariant: boolean): Node => {
@@ -53,7 +53,7 @@ export function readLayouts(schema: SchemaElement[]): Layout[] {
   return fieldLayouts(readNode(0, false), { definition: 0, repetition: 0 });
 }
 
-function fieldLayouts(group: Node, levels: Levels): Layout[] {
+function fieldLayouts(group: Node, levels: Levels): FieldLayout[] {
   const names = new Set<string>();
   return group.children.map((child) => {
     if (names.has(child.element.name)) throw new Error(`two of its columns are named "${child.element.name}"`);
@@ -62,7 +62,7 @@ function fieldLayouts(group: Node, levels: Levels): Layout[] {
   });
 }
 
-function fieldLayout(node: Node, outer: Levels): Layout {
+function fieldLayout(node: Node, outer: Levels): FieldLayout {
   switch (node.element.repetition_type) {
     case 'REPEATED':
       return collection('list', node, outer, valueLayout(node, repeat(outer)));
@@ -80,7 +80,7 @@ function repeat(levels: Levels): Levels {
 }
 
 /** One occurrence of a node, whose own repetition is already counted in `levels`. */
-function valueLayout(node: Node, levels: Levels): Layout {
+function valueLayout(node: Node, levels: Levels): FieldLayout {
   const { element, children } = node;
   const [repeated] = children;
   if (!repeated) return scalarLayout(node, levels);
@@ -103,7 +103,7 @@ function valueLayout(node: Node, levels: Levels): Layout {
   return collection('list', node, levels, isElement ? valueLayout(repeated, inner) : fieldLayout(only, inner));
 }
 
-function collection(kind: 'list' | 'map', node: Node, levels: Levels, item: Layout): Layout {
+function collection(kind: 'list' | 'map', node: Node, levels: Levels, item: FieldLayout): FieldLayout {
   const [key, value] = item.children;
   const isMap = kind === 'map' && key && value;
   // Older writers name the two parts of an entry as they please.
@@ -121,7 +121,7 @@ function collection(kind: 'list' | 'map', node: Node, levels: Levels, item: Layo
   };
 }
 
-function structLayout(node: Node, levels: Levels): Layout {
+function structLayout(node: Node, levels: Levels): FieldLayout {
   const children = fieldLayouts(node, levels);
   const kind = node.element.logical_type?.type === 'VARIANT' ? 'variant' : 'struct';
   return {
@@ -133,7 +133,7 @@ function structLayout(node: Node, levels: Levels): Layout {
   };
 }
 
-function scalarLayout({ element, leafIndex }: Node, levels: Levels): Layout {
+function scalarLayout({ element, leafIndex }: Node, levels: Levels): FieldLayout {
   const annotated = logicalType(element) ?? convertedType(element);
   const leaf: FileLeaf = {
     element,

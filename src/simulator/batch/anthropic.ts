@@ -1,14 +1,14 @@
 import { z } from 'zod';
 import { anthropic } from '../dialects/anthropic.ts';
-import { checked, type HttpReply, type HttpRequest, parseJson, Refusal } from '../provider/dialect.ts';
+import { checked, type HttpReply, type IncomingRequest, parseJson, Refusal } from '../provider/dialect.ts';
 import {
-  type Batch,
   type BatchQueue,
   type BatchResult,
   checkRows,
   found,
   type Operation,
   pageOf,
+  type QueuedBatch,
   toJsonLines,
 } from './queue.ts';
 
@@ -29,9 +29,9 @@ function resultOf({ reply }: BatchResult, ending: string): unknown {
 export function anthropicBatchApi(queue: BatchQueue): Operation[] {
   // A batch holds its prompts and results until it is deleted, so it counts as a file.
   const { totals } = queue.provider.meter;
-  const batches = new Map<string, { batch: Batch; results?: string }>();
+  const batches = new Map<string, { batch: QueuedBatch; results?: string }>();
 
-  function describe({ headers }: HttpRequest, id: string): unknown {
+  function describe({ headers }: IncomingRequest, id: string): unknown {
     const { state, size, succeeded, failed, createdAt, endedAt } = found(batches, id).batch;
     const counts = { processing: 0, succeeded: 0, errored: 0, canceled: 0, expired: 0 };
     const hasEnded = endedAt !== undefined;
@@ -51,7 +51,7 @@ export function anthropicBatchApi(queue: BatchQueue): Operation[] {
     };
   }
 
-  function create(request: HttpRequest): Promise<HttpReply> {
+  function create(request: IncomingRequest): Promise<HttpReply> {
     const { requests } = checked(createRequest, parseJson(request.body));
     const rows = requests.map(({ custom_id, params }) => ({ id: custom_id, body: params }));
     checkRows(rows, 1, 100_000);
@@ -71,7 +71,7 @@ export function anthropicBatchApi(queue: BatchQueue): Operation[] {
     });
   }
 
-  function list(request: HttpRequest): HttpReply {
+  function list(request: IncomingRequest): HttpReply {
     const parameters = new URLSearchParams(request.query);
     const limit = checked(z.number().int().min(1).max(1000), Number(parameters.get('limit') ?? 20));
     const { ids, hasMore } = pageOf(batches.keys(), parameters.get('after_id'), limit);
@@ -79,18 +79,18 @@ export function anthropicBatchApi(queue: BatchQueue): Operation[] {
     return { status: 200, body: { data, first_id: ids[0] ?? null, last_id: ids.at(-1) ?? null, has_more: hasMore } };
   }
 
-  function cancel(request: HttpRequest, id: string): HttpReply {
+  function cancel(request: IncomingRequest, id: string): HttpReply {
     found(batches, id).batch.cancel();
     return { status: 200, body: describe(request, id) };
   }
 
-  function results(_: HttpRequest, id: string): HttpReply {
+  function results(_: IncomingRequest, id: string): HttpReply {
     const body = found(batches, id).results;
     if (body === undefined) throw new Refusal('bad_request', `Batch ${id} has not ended.`);
     return { status: 200, headers: { 'content-type': 'application/x-jsonl' }, body };
   }
 
-  function remove(request: HttpRequest, id: string): HttpReply {
+  function remove(request: IncomingRequest, id: string): HttpReply {
     results(request, id);
     batches.delete(id);
     totals.files--;

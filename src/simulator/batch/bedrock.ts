@@ -2,9 +2,15 @@ import { z } from 'zod';
 import type { ObjectStore } from '../../stores/object-store.ts';
 import { joinUri, nameOf } from '../../stores/uri.ts';
 import { bedrock } from '../dialects/bedrock.ts';
-import { checked, type Dialect, type HttpReply, type HttpRequest, parseJson, Refusal } from '../provider/dialect.ts';
 import {
-  type Batch,
+  checked,
+  type Dialect,
+  type HttpReply,
+  type IncomingRequest,
+  parseJson,
+  Refusal,
+} from '../provider/dialect.ts';
+import {
   type BatchQueue,
   type BatchResult,
   checkRows,
@@ -12,6 +18,7 @@ import {
   type Operation,
   pageOf,
   parseJsonLines,
+  type QueuedBatch,
   toJsonLines,
   validated,
 } from './queue.ts';
@@ -63,9 +70,9 @@ function batchDialect(model: string): Dialect {
 
 /** Bedrock's model invocation jobs, which read one file from S3 and write their results there. */
 export function bedrockBatchApi(queue: BatchQueue, openObjects: () => Promise<ObjectStore>): Operation[] {
-  const jobs = new Map<string, z.infer<typeof createRequest> & { batch: Batch }>();
+  const jobs = new Map<string, z.infer<typeof createRequest> & { batch: QueuedBatch }>();
   const arnOf = (id: string): string => `arn:aws:bedrock:us-east-1:000000000000:model-invocation-job/${id}`;
-  const idOf = (batch: Batch): string => String(batch.number).padStart(12, '0');
+  const idOf = (batch: QueuedBatch): string => String(batch.number).padStart(12, '0');
 
   function describe(id: string): unknown {
     const { batch, ...fields } = found(jobs, id);
@@ -82,7 +89,7 @@ export function bedrockBatchApi(queue: BatchQueue, openObjects: () => Promise<Ob
     };
   }
 
-  async function create(request: HttpRequest): Promise<HttpReply> {
+  async function create(request: IncomingRequest): Promise<HttpReply> {
     const fields = checked(createRequest, parseJson(request.body));
     const inputUri = fields.inputDataConfig.s3InputDataConfig.s3Uri;
     const objects = await openObjects();
@@ -108,7 +115,7 @@ export function bedrockBatchApi(queue: BatchQueue, openObjects: () => Promise<Ob
       throw new Refusal('bad_request', message, { code: 'ServiceQuotaExceededException' });
     }
 
-    let made: Batch;
+    let made: QueuedBatch;
     const publish = async (results: BatchResult[]): Promise<void> => {
       const processed = results.filter(({ reply }) => reply);
       if (processed.length === 0) return;
@@ -132,7 +139,7 @@ export function bedrockBatchApi(queue: BatchQueue, openObjects: () => Promise<Ob
     );
   }
 
-  function list({ query }: HttpRequest): HttpReply {
+  function list({ query }: IncomingRequest): HttpReply {
     const parameters = new URLSearchParams(query);
     const named = [...jobs].filter(([, { jobName }]) => jobName.includes(parameters.get('nameContains') ?? ''));
     const { ids, hasMore } = pageOf(
@@ -146,7 +153,7 @@ export function bedrockBatchApi(queue: BatchQueue, openObjects: () => Promise<Ob
     };
   }
 
-  function stop(_: HttpRequest, id: string): HttpReply {
+  function stop(_: IncomingRequest, id: string): HttpReply {
     const { batch } = found(jobs, id);
     if (batch.endedAt !== undefined)
       throw new Refusal('bad_request', 'The job has ended.', { code: 'ConflictException' });

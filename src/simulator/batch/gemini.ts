@@ -1,8 +1,7 @@
 import { z } from 'zod';
 import { nativeGemini, readEmbedContent, readGenerateContent } from '../dialects/gemini.ts';
-import { checked, type HttpReply, type HttpRequest, parseJson, Refusal } from '../provider/dialect.ts';
+import { checked, type HttpReply, type IncomingRequest, parseJson, Refusal } from '../provider/dialect.ts';
 import {
-  type Batch,
   type BatchQueue,
   type BatchResult,
   checkRows,
@@ -10,6 +9,7 @@ import {
   type Operation,
   pageOf,
   parseJsonLines,
+  type QueuedBatch,
   toJsonLines,
   validated,
 } from './queue.ts';
@@ -40,7 +40,7 @@ const STATES = {
 const GRPC_CODES: Record<number, number> = { 400: 3, 404: 5, 429: 8, 500: 13, 503: 14 };
 
 interface Entry {
-  batch: Batch;
+  batch: QueuedBatch;
   model: string;
   displayName?: string;
   responsesFile?: string;
@@ -60,7 +60,7 @@ export function geminiBatchApi(queue: BatchQueue): Operation[] {
   const batches = new Map<string, Entry>();
   let uploadsStarted = 0;
 
-  function upload({ headers, query, body }: HttpRequest): HttpReply {
+  function upload({ headers, query, body }: IncomingRequest): HttpReply {
     const command = String(headers['x-goog-upload-command']);
     if (command === 'start') {
       const id = `upload${++uploadsStarted}`;
@@ -105,7 +105,7 @@ export function geminiBatchApi(queue: BatchQueue): Operation[] {
     };
   }
 
-  function create(request: HttpRequest, model: string, method: string): Promise<HttpReply> {
+  function create(request: IncomingRequest, model: string, method: string): Promise<HttpReply> {
     const { displayName, inputConfig } = checked(createRequest, parseJson(request.body)).batch;
     const text = found(files, 'fileName' in inputConfig ? inputConfig.fileName : inputConfig.file_name);
     const input = validated(() => {
@@ -133,7 +133,7 @@ export function geminiBatchApi(queue: BatchQueue): Operation[] {
     });
   }
 
-  function list({ query }: HttpRequest): HttpReply {
+  function list({ query }: IncomingRequest): HttpReply {
     const parameters = new URLSearchParams(query);
     const { ids, hasMore } = pageOf(
       batches.keys(),
@@ -145,12 +145,12 @@ export function geminiBatchApi(queue: BatchQueue): Operation[] {
     return { status: 200, body: { operations, nextPageToken: hasMore ? ids.at(-1) : undefined } };
   }
 
-  function cancel(_: HttpRequest, name: string): HttpReply {
+  function cancel(_: IncomingRequest, name: string): HttpReply {
     found(batches, name).batch.cancel();
     return { status: 200, body: {} };
   }
 
-  function remove(_: HttpRequest, name: string): HttpReply {
+  function remove(_: IncomingRequest, name: string): HttpReply {
     if (name.length > 'files/'.length + MAX_FILE_ID_LENGTH) {
       throw new Refusal('bad_request', `File ID cannot be more than ${MAX_FILE_ID_LENGTH} characters.`);
     }

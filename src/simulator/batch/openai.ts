@@ -2,9 +2,8 @@ import { z } from 'zod';
 import { azure, readEmbeddings } from '../dialects/openai.ts';
 import { readResponse } from '../dialects/responses.ts';
 import { compatibleDialect } from '../dialects/routes.ts';
-import { checked, type HttpReply, type HttpRequest, parseJson, Refusal } from '../provider/dialect.ts';
+import { checked, type HttpReply, type IncomingRequest, parseJson, Refusal } from '../provider/dialect.ts';
 import {
-  type Batch,
   type BatchQueue,
   type BatchResult,
   type BatchRow,
@@ -13,6 +12,7 @@ import {
   type Operation,
   pageOf,
   parseJsonLines,
+  type QueuedBatch,
   toJsonLines,
   validated,
 } from './queue.ts';
@@ -37,7 +37,7 @@ const inputLine = z.strictObject({
   body: z.looseObject({ model: z.string() }),
 });
 
-type Entry = z.infer<typeof createRequest> & { batch: Batch; output_file_id?: string; error_file_id?: string };
+type Entry = z.infer<typeof createRequest> & { batch: QueuedBatch; output_file_id?: string; error_file_id?: string };
 
 function readRows(text: string, endpoint: string, maxRows: number): BatchRow[] {
   const lines = parseJsonLines(text).map((line) => checked(inputLine, line));
@@ -85,7 +85,7 @@ export function openAiBatchApi(queue: BatchQueue): Operation[] {
     return { status: 200, body: { id, object: 'file', bytes, purpose: 'batch', status } };
   }
 
-  async function upload(request: HttpRequest): Promise<HttpReply> {
+  async function upload(request: IncomingRequest): Promise<HttpReply> {
     const { body, headers } = request;
     const form = await new Response(body, { headers: { 'content-type': headers['content-type'] ?? '' } })
       .formData()
@@ -117,7 +117,7 @@ export function openAiBatchApi(queue: BatchQueue): Operation[] {
     };
   }
 
-  function create(request: HttpRequest): Promise<HttpReply> {
+  function create(request: IncomingRequest): Promise<HttpReply> {
     const fields = checked(createRequest, parseJson(request.body));
     const vendor = compatibleDialect(request);
     const text = found(files, fields.input_file_id);
@@ -160,7 +160,7 @@ export function openAiBatchApi(queue: BatchQueue): Operation[] {
     });
   }
 
-  function list({ query }: HttpRequest): HttpReply {
+  function list({ query }: IncomingRequest): HttpReply {
     const parameters = new URLSearchParams(query);
     const limit = checked(z.number().int().min(1).max(100), Number(parameters.get('limit') ?? 20));
     const { ids, hasMore } = pageOf(batches.keys(), parameters.get('after'), limit);
@@ -168,7 +168,7 @@ export function openAiBatchApi(queue: BatchQueue): Operation[] {
     return { status: 200, body };
   }
 
-  function cancel(_: HttpRequest, id: string): HttpReply {
+  function cancel(_: IncomingRequest, id: string): HttpReply {
     const { batch } = found(batches, id);
     if (batch.endedAt !== undefined)
       throw new Refusal('bad_request', `Cannot cancel a batch with status '${batch.state}'.`);
@@ -176,7 +176,7 @@ export function openAiBatchApi(queue: BatchQueue): Operation[] {
     return { status: 200, body: describe(id) };
   }
 
-  function remove(_: HttpRequest, id: string): HttpReply {
+  function remove(_: IncomingRequest, id: string): HttpReply {
     found(files, id);
     files.delete(id);
     totals.files--;

@@ -1,12 +1,12 @@
-import { type Dialect, type HttpReply, type HttpRequest, parseJson, Refusal } from '../provider/dialect.ts';
+import { type Dialect, type HttpReply, type IncomingRequest, parseJson, Refusal } from '../provider/dialect.ts';
 import type { Provider } from '../provider/provider.ts';
 import { seededRandom, shuffled } from '../provider/random.ts';
 
 /** One operation of a Batch API. `route` is matched against `METHOD /path`, and its groups are handed on. */
 export interface Operation {
   route: RegExp;
-  dialect(request: HttpRequest): Dialect;
-  handle(request: HttpRequest, ...groups: string[]): HttpReply | Promise<HttpReply>;
+  dialect(request: IncomingRequest): Dialect;
+  handle(request: IncomingRequest, ...groups: string[]): HttpReply | Promise<HttpReply>;
 }
 
 export interface BatchRow {
@@ -19,7 +19,7 @@ export type BatchResult = BatchRow & { reply?: HttpReply };
 
 type Ending = 'completed' | 'expired' | 'cancelled' | 'failed';
 
-export interface Batch {
+export interface QueuedBatch {
   /** Counts the simulator's batches from 1. */
   number: number;
   size: number;
@@ -56,7 +56,7 @@ export class BatchQueue {
   }
 
   /** `register` lists the batch and words the reply to its create. */
-  async create(submission: Submission, register: (batch: Batch) => unknown): Promise<HttpReply> {
+  async create(submission: Submission, register: (batch: QueuedBatch) => unknown): Promise<HttpReply> {
     const { provider } = this;
     const { clock, settings, meter } = provider;
     const size = submission.rows.length;
@@ -78,7 +78,7 @@ export class BatchQueue {
           this.queuedRows -= queued;
         });
     };
-    const batch: Batch = {
+    const batch: QueuedBatch = {
       number,
       size,
       createdAt: clock.now(),
@@ -103,15 +103,15 @@ export class BatchQueue {
   }
 
   /** How many rows a status reply reports as answered. */
-  answeredSoFar(batch: Batch): number {
+  answeredSoFar(batch: QueuedBatch): number {
     return batch.endedAt === undefined ? Math.floor(batch.size * this.progressOf(batch)) : batch.succeeded;
   }
 
-  private progressOf({ createdAt, durationMs }: Batch): number {
+  private progressOf({ createdAt, durationMs }: QueuedBatch): number {
     return Math.min(1, (this.provider.clock.now() - createdAt) / Math.max(1, durationMs));
   }
 
-  private async end(batch: Batch, submission: Submission, ending: Ending, share: number): Promise<void> {
+  private async end(batch: QueuedBatch, submission: Submission, ending: Ending, share: number): Promise<void> {
     const { dialect, keepsPartialResults, publish } = submission;
     const random = seededRandom(this.provider.settings.seed + batch.number);
     const results: BatchResult[] = ending === 'failed' ? [] : shuffled(submission.rows, random);

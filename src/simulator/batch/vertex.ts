@@ -1,8 +1,7 @@
 import { z } from 'zod';
 import { vertex } from '../dialects/vertex.ts';
-import { checked, type HttpReply, type HttpRequest, parseJson, Refusal } from '../provider/dialect.ts';
+import { checked, type HttpReply, type IncomingRequest, parseJson, Refusal } from '../provider/dialect.ts';
 import {
-  type Batch,
   type BatchQueue,
   type BatchResult,
   checkRows,
@@ -10,6 +9,7 @@ import {
   type Operation,
   pageOf,
   parseJsonLines,
+  type QueuedBatch,
   toJsonLines,
   validated,
 } from './queue.ts';
@@ -29,9 +29,9 @@ const createRequest = z.strictObject({
 });
 const inputLine = z.object({ key: z.string(), request: z.looseObject({}) });
 
-type Entry = z.infer<typeof createRequest> & { batch: Batch; directory: string };
+type Entry = z.infer<typeof createRequest> & { batch: QueuedBatch; directory: string };
 
-const STATES: Record<Batch['state'], string> = {
+const STATES: Record<QueuedBatch['state'], string> = {
   running: 'RUNNING',
   cancelling: 'CANCELLING',
   completed: 'SUCCEEDED',
@@ -75,7 +75,7 @@ export function vertexBatchApi(queue: BatchQueue): Operation[] {
     };
   }
 
-  function create(request: HttpRequest, place: string): Promise<HttpReply> {
+  function create(request: IncomingRequest, place: string): Promise<HttpReply> {
     const fields = checked(createRequest, parseJson(request.body));
     const { rows, problem } = validated(() => {
       const lines = parseJsonLines(found(objects, fields.inputConfig.gcsSource.uris[0])).map((line) =>
@@ -99,7 +99,7 @@ export function vertexBatchApi(queue: BatchQueue): Operation[] {
     });
   }
 
-  function list({ query }: HttpRequest, place: string): HttpReply {
+  function list({ query }: IncomingRequest, place: string): HttpReply {
     const asked = new URLSearchParams(query);
     const displayName = /^display_name="(.*)"$/.exec(asked.get('filter') ?? '')?.[1];
     const names = [...jobs].flatMap(([name, job]) =>

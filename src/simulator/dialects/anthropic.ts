@@ -5,8 +5,8 @@ import {
   checkKey,
   conversation,
   type Dialect,
-  type Failure,
-  type HttpRequest,
+  type FailureName,
+  type IncomingRequest,
   type Question,
   Refusal,
   type SentFile,
@@ -66,7 +66,7 @@ const FIXED_SAMPLING_MODEL = /^claude-[a-z]+-(4-[7-9]|[5-9])\b/;
 
 const STOP_REASONS = { end: 'end_turn', length: 'max_tokens', refusal: 'refusal', content_filter: 'refusal' };
 
-const ERRORS: Record<Failure, [status: number, type: string]> = {
+const ERRORS: Record<FailureName, [status: number, type: string]> = {
   bad_request: [400, 'invalid_request_error'],
   bad_key: [401, 'authentication_error'],
   unknown_model: [404, 'not_found_error'],
@@ -82,7 +82,7 @@ const ERRORS: Record<Failure, [status: number, type: string]> = {
   dropped: [500, 'api_error'],
 };
 
-const MESSAGES: Partial<Record<Failure, string>> = {
+const MESSAGES: Partial<Record<FailureName, string>> = {
   bad_key: 'invalid x-api-key',
   content_filter: 'Output blocked by content filtering policy',
   no_credit: 'Your credit balance is too low to access the Anthropic API.',
@@ -154,7 +154,7 @@ function readMessage(body: unknown, version: unknown): Question {
 }
 
 /** What a body may hold depends on the version that the request names. */
-export function anthropic({ headers }: HttpRequest): Dialect {
+export function anthropic({ headers }: IncomingRequest): Dialect {
   const version = headers['anthropic-version'];
   return {
     tokenRule: 'used',

@@ -6,8 +6,8 @@ import {
   checkKey,
   conversation,
   type Dialect,
-  type Failure,
-  type HttpRequest,
+  type FailureName,
+  type IncomingRequest,
   parseJson,
   type Question,
   Refusal,
@@ -74,7 +74,7 @@ const STOP_REASONS = {
   content_filter: 'content_filtered',
 };
 
-const ERRORS: Record<Failure, [status: number, type: string, message?: string]> = {
+const ERRORS: Record<FailureName, [status: number, type: string, message?: string]> = {
   bad_request: [400, 'ValidationException'],
   bad_key: [403, 'UnrecognizedClientException', 'The security token included in the request is invalid.'],
   unknown_model: [400, 'ValidationException', 'The provided model identifier is invalid.'],
@@ -94,7 +94,7 @@ const SIGNATURE =
   /^AWS4-HMAC-SHA256 Credential=[^/]+\/(\d{8}\/[\w-]+\/bedrock\/aws4_request), ?SignedHeaders=([\w;-]+), ?Signature=(\w+)$/;
 
 /** Whether the request bears a Signature Version 4 for Bedrock that was made with this secret access key. */
-function isSignedWith(secret: string, { method, path, query, headers, body }: HttpRequest): boolean {
+function isSignedWith(secret: string, { method, path, query, headers, body }: IncomingRequest): boolean {
   const [, scope, signedHeaders, signature] = SIGNATURE.exec(headers.authorization ?? '') ?? [];
   if (!scope || !signedHeaders) return false;
   const canonical = [

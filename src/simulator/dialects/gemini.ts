@@ -6,7 +6,7 @@ import {
   checkKey,
   conversation,
   type Dialect,
-  type Failure,
+  type FailureName,
   type HttpReply,
   type Question,
   Refusal,
@@ -54,7 +54,7 @@ const embedRequest = z.strictObject({
 
 const FINISH_REASONS = { end: 'STOP', length: 'MAX_TOKENS', refusal: 'PROHIBITED_CONTENT', content_filter: 'SAFETY' };
 
-const ERRORS: Record<Failure, [code: number, status: string, message?: string]> = {
+const ERRORS: Record<FailureName, [code: number, status: string, message?: string]> = {
   bad_request: [400, 'INVALID_ARGUMENT'],
   bad_key: [400, 'INVALID_ARGUMENT', 'API key not valid. Please pass a valid API key.'],
   unknown_model: [404, 'NOT_FOUND'],

@@ -7,7 +7,7 @@ import {
   checkKey,
   conversation,
   type Dialect,
-  type Failure,
+  type FailureName,
   type HttpReply,
   type Question,
   Refusal,
@@ -243,7 +243,7 @@ export function readEmbeddings(body: unknown): Question {
   };
 }
 
-const ERRORS: Record<Failure, [status: number, type: string, code: string | null]> = {
+const ERRORS: Record<FailureName, [status: number, type: string, code: string | null]> = {
   bad_request: [400, 'invalid_request_error', null],
   bad_key: [401, 'invalid_request_error', 'invalid_api_key'],
   unknown_model: [404, 'invalid_request_error', 'model_not_found'],
@@ -298,7 +298,7 @@ export const openAi: Dialect = {
   rateHeaders: (buckets) => rateHeaders(buckets, goDuration),
 };
 
-const AZURE_CODES: Partial<Record<Failure, string>> = {
+const AZURE_CODES: Partial<Record<FailureName, string>> = {
   bad_key: '401',
   unknown_model: 'DeploymentNotFound',
   throttled: '429',

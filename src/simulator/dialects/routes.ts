@@ -1,4 +1,4 @@
-import type { Dialect, HttpRequest } from '../provider/dialect.ts';
+import type { Dialect, IncomingRequest } from '../provider/dialect.ts';
 import { anthropic } from './anthropic.ts';
 import { bedrock } from './bedrock.ts';
 import { openRouter, snowflake } from './gateways.ts';
@@ -11,7 +11,7 @@ const VERTEX_PATH =
   /\/projects\/[^/]+\/locations\/[^/]+\/publishers\/google\/models\/([^/:]+):(generateContent|predict)$/;
 
 /** Which of the vendors that speak OpenAI's dialect a request is meant for. */
-export function compatibleDialect({ path, headers }: HttpRequest): Dialect {
+export function compatibleDialect({ path, headers }: IncomingRequest): Dialect {
   if (path.startsWith('/v1beta/')) return gemini;
   if (path.startsWith('/api/v1/')) return openRouter;
   if (path.startsWith('/api/v2/cortex/')) return snowflake;
@@ -19,7 +19,7 @@ export function compatibleDialect({ path, headers }: HttpRequest): Dialect {
 }
 
 /** Only the end of the path counts, so that one URL stands in for any provider's. */
-export function dialectOf(request: HttpRequest): Dialect | undefined {
+export function dialectOf(request: IncomingRequest): Dialect | undefined {
   const { method, path } = request;
   if (method !== 'POST') return undefined;
   if (path.endsWith('/chat/completions')) return compatibleDialect(request);

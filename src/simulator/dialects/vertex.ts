@@ -5,8 +5,8 @@ import {
   checked,
   checkKey,
   type Dialect,
-  type Failure,
-  type HttpRequest,
+  type FailureName,
+  type IncomingRequest,
   type Question,
 } from '../provider/dialect.ts';
 import { countTokens } from '../provider/tokens.ts';
@@ -16,7 +16,7 @@ const TRAFFIC_TYPES: Record<string, string> = { flex: 'ON_DEMAND_FLEX', priority
 const EXHAUSTED = 'Resource exhausted. Please try again later.';
 
 /** Where Vertex words a failure otherwise than the Gemini API. */
-const ERRORS: Partial<Record<Failure, [code: number, status: string, message: string]>> = {
+const ERRORS: Partial<Record<FailureName, [code: number, status: string, message: string]>> = {
   bad_key: [401, 'UNAUTHENTICATED', 'Request had invalid authentication credentials. Expected OAuth 2 access token.'],
   no_credit: [403, 'PERMISSION_DENIED', 'This API method requires billing to be enabled.'],
   throttled: [429, 'RESOURCE_EXHAUSTED', 'Quota exceeded for aiplatform.googleapis.com/generate_content_requests.'],
@@ -73,7 +73,7 @@ function readOnTier(body: unknown, model: string, tier: string | undefined): Que
 }
 
 /** The model and the method are named in the path, and the tier in a header. The simulator's key is the access token. */
-export function vertex(model = '', method = 'generateContent', headers: HttpRequest['headers'] = {}): Dialect {
+export function vertex(model = '', method = 'generateContent', headers: IncomingRequest['headers'] = {}): Dialect {
   const tier = headers['x-vertex-ai-llm-shared-request-type']?.toString();
   return {
     ...gemini,

@@ -4,7 +4,7 @@ import type { Answer, Question } from './dialect.ts';
 const TICK_MS = 100;
 const MAX_TICKS = 36_000;
 
-export interface Bill {
+export interface SimulatorBill {
   /** Calls received over HTTP, whatever became of them. Rows of batches are not among them. */
   requests: number;
   /** Refused by the quota. An injected 429 is a fault instead. */
@@ -40,7 +40,7 @@ interface Tick {
 
 /** Counts what a provider would have charged for. */
 export class Meter {
-  readonly totals: Omit<Bill, 'timeline'> = {
+  readonly totals: Omit<SimulatorBill, 'timeline'> = {
     requests: 0,
     throttled: 0,
     faults: 0,
@@ -77,7 +77,7 @@ export class Meter {
     }
   }
 
-  bill(): Bill {
+  bill(): SimulatorBill {
     return { ...this.totals, timeline: this.ticks.map((tick) => ({ ...tick })) };
   }
 }

@@ -4,7 +4,7 @@ import type { JsonSchema } from '../../job/job.ts';
 import type { TokenRule } from '../../tasks/task.ts';
 import type { BucketState } from './quota.ts';
 
-export interface HttpRequest {
+export interface IncomingRequest {
   method: string;
   /** As it was sent, without the query. */
   path: string;
@@ -25,7 +25,7 @@ export interface Dialect {
   tokenRule: TokenRule;
   cacheReadsSkipQuota?: boolean;
   /** Throws a `Refusal` unless the request has the headers that the provider wants, and the key if one is set. */
-  checkHeaders(request: HttpRequest, apiKey: string | undefined): void;
+  checkHeaders(request: IncomingRequest, apiKey: string | undefined): void;
   /** Throws a `Refusal` for a body that the provider would not take. */
   read(body: unknown): Question;
   errorReply(refusal: Refusal): HttpReply;
@@ -101,12 +101,12 @@ export const FAILURES = {
   dropped: 'The connection was dropped.',
 } as const;
 
-export type Failure = keyof typeof FAILURES;
+export type FailureName = keyof typeof FAILURES;
 
 /** Why a request gets no answer. Not an `Error`: throttling is common, and a stack trace costs more than a reply. */
 export class Refusal {
   constructor(
-    readonly failure: Failure,
+    readonly failure: FailureName,
     readonly message: string = FAILURES[failure],
     readonly details: { param?: string; code?: string; retryAfterMs?: number } = {},
   ) {}
@@ -134,7 +134,7 @@ export function checked<T>(
   throw new Refusal('bad_request', isUnknown ? unknownKey(param) : `${param || 'body'}: ${issue.message}`, { param });
 }
 
-export function bearerOf(request: HttpRequest): string | undefined {
+export function bearerOf(request: IncomingRequest): string | undefined {
   return /^Bearer (.+)$/.exec(request.headers.authorization ?? '')?.[1];
 }
 

@@ -6,7 +6,7 @@ import {
   type CacheUse,
   type Dialect,
   type HttpReply,
-  type HttpRequest,
+  type IncomingRequest,
   parseJson,
   type Question,
   Refusal,
@@ -31,7 +31,7 @@ interface Call {
   inputTokens: number;
   cache: CacheUse;
   body: unknown;
-  request?: HttpRequest;
+  request?: IncomingRequest;
 }
 
 /** What happens to a call in any dialect: checks, quota, faults, queue, answer and bill, in that order. */
@@ -59,7 +59,7 @@ export class Provider {
   }
 
   /** Undefined means that the connection is to be dropped. */
-  async serve(dialect: Dialect, request: HttpRequest, hasLeft: () => boolean): Promise<HttpReply | undefined> {
+  async serve(dialect: Dialect, request: IncomingRequest, hasLeft: () => boolean): Promise<HttpReply | undefined> {
     this.meter.totals.requests++;
     let reply: HttpReply | undefined;
     try {
@@ -76,7 +76,7 @@ export class Provider {
   /** A request to a Batch API meets the key check, outages and faults, but no quota. */
   async serveBatchOperation(
     dialect: Dialect,
-    request: HttpRequest,
+    request: IncomingRequest,
     handle: () => HttpReply | Promise<HttpReply>,
   ): Promise<HttpReply | undefined> {
     const { apiKey, outage } = this.settings;
@@ -117,7 +117,7 @@ export class Provider {
     for (const cancel of this.timers) cancel();
   }
 
-  private read(dialect: Dialect, body: unknown, request?: HttpRequest): Call {
+  private read(dialect: Dialect, body: unknown, request?: IncomingRequest): Call {
     const { outage, models, contextTokens = Number.POSITIVE_INFINITY } = this.settings;
     if (outage) throw new Refusal(outage);
     const question = dialect.read(body);

@@ -1,11 +1,11 @@
 import { z } from 'zod';
 import { InvalidInputError } from '../../errors.ts';
-import { type Answer, FAILURES, type Failure, type HttpReply, type HttpRequest } from './dialect.ts';
+import { type Answer, FAILURES, type FailureName, type HttpReply, type IncomingRequest } from './dialect.ts';
 import { pricesShape } from './prices.ts';
 
 const positive = z.number().positive();
 const count = z.number().int().positive();
-const failure = z.enum(Object.keys(FAILURES) as Failure[]);
+const failure = z.enum(Object.keys(FAILURES) as FailureName[]);
 
 const hook = <T>(): z.ZodType<T> => z.custom<T>((value) => typeof value === 'function', 'must be a function');
 
@@ -63,7 +63,7 @@ interface ScriptedCall {
   prompts: string[];
   body: unknown;
   /** Absent for a row of a batch. */
-  request?: HttpRequest;
+  request?: IncomingRequest;
 }
 
 /** An answer is billed; a `failure` or a raw `reply` is not. */
@@ -71,7 +71,7 @@ export interface Scripted
   extends Partial<Pick<Answer, 'text' | 'stop' | 'outputTokens' | 'reasoningTokens' | 'webSearches'>> {
   /** Billed besides the request's own, as for search results or a gateway's system prompt. */
   extraInputTokens?: number;
-  failure?: Failure;
+  failure?: FailureName;
   reply?: HttpReply;
   latencyMs?: number;
 }
@@ -81,7 +81,7 @@ interface BatchFate {
   /** The share of its rows after which the batch expires. */
   expiresAfter?: number;
   /** Fails the whole batch, after its create has succeeded. */
-  failure?: Failure;
+  failure?: FailureName;
   /** Runs when the batch exists and the caller does not know it yet. */
   beforeReply?: () => unknown;
   losesReply?: boolean;

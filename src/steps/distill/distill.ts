@@ -12,7 +12,7 @@ import { pastBatches } from './live-teacher.ts';
 import { covers, type Distilling, prepare } from './prepare.ts';
 import { Router } from './router.ts';
 
-interface Cursor extends Versioned {
+interface DistillCursor extends Versioned {
   routedChunks: number;
   isDone?: true;
 }
@@ -29,7 +29,7 @@ export async function distill(
 ): Promise<StopReason | undefined> {
   const { objects, quota, job } = context;
   const file = cursorFile(request, 'distill');
-  const cursor = (await readDocument<Cursor>(objects, file)) ?? { format: 1, routedChunks: 0 };
+  const cursor = (await readDocument<DistillCursor>(objects, file)) ?? { format: 1, routedChunks: 0 };
   const pointers = cursor.isDone ? [] : await readChunkList(objects, request);
   if (pointers.length === 0) return undefined;
 
@@ -50,10 +50,13 @@ export async function distill(
 }
 
 /** False if the worker stopped first. */
-async function routeChunks({ context, worker, request, plan, pointers }: Distilling, cursor: Cursor): Promise<boolean> {
+async function routeChunks(
+  { context, worker, request, plan, pointers }: Distilling,
+  cursor: DistillCursor,
+): Promise<boolean> {
   const router = await Router.open(context, worker, request, plan);
   if (!router) {
-    // An earlier decision of this run may have left some.
+    // An earlier decision of this run may have had a classifier, whose routes would keep rows out of the batches.
     await context.objects.remove(pointers.map((pointer) => routesFile(request, pointer)));
     return true;
   }

@@ -1,11 +1,11 @@
-import type { Question } from '../../distill/question.ts';
+import type { DistillQuestion } from '../../distill/question.ts';
 import { randomFrom } from '../../distill/random.ts';
 import { checkRows, MAX_POOL_ROWS, MAX_RECALL_ROWS } from '../../distill/sizes.ts';
 import type { Task } from '../../tasks/task.ts';
 import { payerOf, type RowBatch } from '../../worker/answer-rows.ts';
 import { type OpenRow, openRows } from './inserted.ts';
 
-/** Of one sample. Very long rows make a smaller one. */
+/** The most text that one sample holds. Very long rows therefore make a smaller sample. */
 const MAX_CHARACTERS = 50_000_000;
 
 /** Plain data, from which the row's request can be made again. */
@@ -29,13 +29,13 @@ export interface Draw {
   check: Reservoir;
 }
 
-export function newDraw({ agreement, recall }: Question): Draw {
+export function newDraw({ agreement, recall }: DistillQuestion): Draw {
   const reservoir = (size: number): Reservoir => ({ size, cutoff: 1, rows: [] });
   const checks = Math.max(checkRows(Infinity, agreement), recall ? MAX_RECALL_ROWS : 0);
   return { chunks: 0, pool: reservoir(MAX_POOL_ROWS), check: reservoir(checks) };
 }
 
-/** Leaves each sample in random order. The same `seed` draws the same positions. */
+/** Adds a chunk's rows to both samples, and leaves each in random order. The same `seed` draws the same positions. */
 export async function drawFrom({ pool, check }: Draw, task: Task, batch: RowBatch, seed: string): Promise<void> {
   const random = randomFrom(seed);
   const read = openRows(task, batch);

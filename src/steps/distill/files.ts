@@ -16,7 +16,7 @@ export interface LatestClassifier extends Versioned, StoredCertified {}
 
 /** How a run answers its rows. It is written once, so that a resume goes on with the same classifier. */
 export interface RunDecision extends Versioned {
-  /** The versions of the sources that were sampled. A resume that brings another has to audit. */
+  /** The versions of the sources that were sampled. If a resume has any other, the decision is made again. */
   versions: string[];
   audit?: 'passed' | 'failed';
   /** Why the large model answers every row, if it does. */
@@ -31,7 +31,7 @@ export interface RunDecision extends Versioned {
   rowUsd: number | null;
 }
 
-/** A place in the classifier's answers, or `TO_MODEL`. */
+/** Who answers a row: an index into the classifier's answers, or `TO_MODEL` for the large model. */
 export type Route = number;
 export const TO_MODEL: Route = -1;
 

@@ -14,12 +14,18 @@ import type { DrawnRow } from './draw.ts';
 /** Unwinds training when the worker stops. Its `stop.reason` says why. */
 export class Stopped extends Error {}
 
-/** The error that `pastBatches` makes up has no kind. */
+/**
+ * Whether the large model really failed on the row. The stand-in error of `pastBatches` has no kind, and does not
+ * count.
+ */
 function hasFailed(entry: Entry | undefined): boolean {
   return entry?.error?.kind !== undefined;
 }
 
-/** The job's two endpoints. Answers go through the ledger, so training that starts over buys none of them again. */
+/**
+ * The job's large model and embedder. Answers go through the ledger, so training that starts over buys none of them
+ * again.
+ */
 export class LiveTeacher implements Teacher<DrawnRow> {
   readonly embedder: Embedder;
   readonly #entries = new Map<string, Entry>();
@@ -68,7 +74,7 @@ export class LiveTeacher implements Teacher<DrawnRow> {
     return spend;
   }
 
-  /** The keys of the rows that were asked about in vain. */
+  /** The keys of the rows that the large model failed on. */
   get failed(): string[] {
     return [...this.#entries].filter(([, entry]) => hasFailed(entry)).map(([key]) => key);
   }

@@ -1,7 +1,7 @@
 import { deserialize, serialize } from 'node:v8';
 import { pricingFor } from '../../budget/pricing.ts';
 import { Classifier } from '../../distill/classifier.ts';
-import { type Decision, decide, tooFewRows } from '../../distill/decide.ts';
+import { type DistillDecision, decide, tooFewRows } from '../../distill/decide.ts';
 import { questionOf } from '../../distill/question.ts';
 import { hasEnoughRows } from '../../distill/sizes.ts';
 import { formatDollars } from '../../format.ts';
@@ -25,7 +25,10 @@ import { LiveTeacher, Stopped } from './live-teacher.ts';
 import { routeOf } from './router.ts';
 import { noteSpend } from './spend.ts';
 
-/** The pool's routes are stored, to save embedding it twice, unless the input is this many times as large. */
+/**
+ * The routes of the training pool are stored, so that its rows are not embedded twice. That is not worth it if the
+ * input is more than this many times as large as the pool.
+ */
 const ROWS_PER_POOL_ROW = 20;
 
 export interface Distilling {
@@ -47,6 +50,7 @@ interface Sampled {
 
 type Outcome = Omit<RunDecision, 'format' | 'versions'>;
 
+/** Whether the decision was made on a sample of all the versions that these chunks belong to. */
 export function covers(decision: RunDecision | undefined, pointers: ChunkPointer[]): decision is RunDecision {
   const versions = new Set(decision?.versions);
   return decision !== undefined && pointers.every(({ version }) => versions.has(version));
@@ -126,7 +130,7 @@ async function finishDraw({ context, worker, request, plan, pointers }: Distilli
   }
 }
 
-function outcomeOf(decision: Decision, rows: number, rowUsd: number | null, teacher: LiveTeacher): Outcome {
+function outcomeOf(decision: DistillDecision, rows: number, rowUsd: number | null, teacher: LiveTeacher): Outcome {
   const { audit } = decision;
   if ('reason' in decision) return { audit, reason: decision.reason, rowUsd };
   const { certificate, predictions = new Map() } = decision;

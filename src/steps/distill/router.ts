@@ -96,7 +96,8 @@ export class Router {
 
     let end = Infinity;
     for (const [index, { position }] of unseen.entries()) {
-      // A row that could not be embedded goes to the large model, but not one that the stop has kept from being tried.
+      // A row whose embedding failed goes to the large model. But after a stop it may never have been tried, so the
+      // routes end before it, and a resume goes on from there.
       if (!vectors[index] && this.worker.stop.reason) end = Math.min(end, position);
       routes.set(position, routeOf(this.#classifier.predict(vectors[index]), certificate));
     }

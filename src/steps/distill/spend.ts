@@ -9,7 +9,7 @@ const REMEMBERED_ADDITIONS = 100;
 /** What a run has paid for that the rows in its output may not show. */
 export interface DistillSpend extends Versioned {
   embedding: Tally;
-  /** The sampled rows show this too, but only once they are written. */
+  /** What the samples' answers cost. Their rows show this too, but only once they are written. */
   samples: Tally;
   /** Tags of the latest additions, so that one whose reply was lost is not made twice. */
   counted: string[];

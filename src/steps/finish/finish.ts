@@ -42,8 +42,8 @@ export async function finishInTime(
 ): Promise<EndedRun | undefined> {
   const time = new TimeLimit(context);
   const { job, objects, quota, clock } = context;
-  // A cancelled run's split step may still be writing, and the plan comes last. Read after the sources, it could be
-  // found without them, and the run would seem to have finished with no rows.
+  // The plan must be read before the sources. A cancelled run's split step may still be writing, and it writes the plan
+  // last. In the other order we could find a plan but no sources, and report a finished run with no rows.
   const plan = await readDocument<Plan>(objects, planFile(request));
   const [planned, note] = await Promise.all([
     readDocument<PlannedSources>(objects, sourcesFile(request)),
@@ -86,7 +86,8 @@ export async function finishInTime(
   if (plan && job.distill)
     await (await import('../distill/summarize.ts')).addDistillation(context, request, plan, summary);
   const file = runFile(request.out, summary.run, 'summary.json');
-  // A twin, or an earlier call, has removed the receipts. Its summary has the review that could no longer be made.
+  // The review is made from the receipts. If another call of this step has removed them, keep the summary that it
+  // wrote, which has the review.
   const earlier = totals.lacksReceipts && (await readDocument<Summary>(objects, file));
   if (earlier && earlier.status === summary.status && earlier.rows === rows && earlier.pending <= pending)
     return { summary: earlier, planned, totals };
@@ -126,6 +127,7 @@ function outcome(facts: {
   };
 }
 
+/** Copies the account's totals into the output, so that `split` can restore them on another machine. */
 async function rememberSpend({ objects, quota, clock }: Context, out: string, outputId: string): Promise<void> {
   const account = await readNote<Account>(quota, accountName(outputId));
   if (!account) return;

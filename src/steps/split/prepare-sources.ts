@@ -1,7 +1,7 @@
 import { digest } from '../../hash.ts';
 import type { AbsentKeys } from '../../input/json/absent-keys.ts';
 import { resultFieldOf } from '../../output/result-columns.ts';
-import type { Flags, JobState } from '../../output/versions.ts';
+import type { JobState, VersionFlags } from '../../output/versions.ts';
 import type { Column } from '../../table/columns.ts';
 import type { Task } from '../../tasks/task.ts';
 import type { Context } from '../../worker/context.ts';
@@ -11,7 +11,7 @@ import type { RunRequest } from '../request.ts';
 import { mapFiles, OutOfTime, type SplitCursor } from './cursor.ts';
 import type { Source } from './identify.ts';
 import { refuseNameClash } from './prepare-output.ts';
-import { type Choice, chooseVersion } from './register.ts';
+import { chooseVersion, type SourceChoice } from './register.ts';
 import type { SetAside } from './set-aside.ts';
 import { splitSource } from './split-source.ts';
 
@@ -27,13 +27,13 @@ export interface Splitting {
 
 /** A source that is ready for the run. One that is current has not been cut into chunks. */
 export interface Prepared {
-  choice: Choice;
+  choice: SourceChoice;
   chunks: { rowCounts: number[]; bytes: number | undefined; columns: Column[] } | undefined;
   rows: number;
 }
 
 /** `Prepared` as the cursor keeps it. */
-interface Kept extends Omit<Choice, 'source'> {
+interface Kept extends Omit<SourceChoice, 'source'> {
   chunks?: { rowCounts: number[]; bytes: number | undefined; schema: string };
 }
 
@@ -46,7 +46,7 @@ export async function prepareSources(
   splitting: Splitting,
   sources: Source[],
   jobState: JobState,
-  flags: Flags,
+  flags: VersionFlags,
 ): Promise<Prepared[]> {
   const { context, task, request, cursor, setAside } = splitting;
   const prepared = new Map<Source, Prepared>();
@@ -94,7 +94,7 @@ async function prepareSource(
   { context, task, request, cursor: { time }, cursor, absentKeys }: Splitting,
   source: Source,
   jobState: JobState,
-  flags: Flags,
+  flags: VersionFlags,
   checkTask: () => Promise<void>,
 ): Promise<Kept> {
   const { job, signal } = context;

@@ -5,7 +5,13 @@ import { stateOfNamedFiles } from '../../input/files/named.ts';
 import { fingerprintOf, type SourceFile, withReading } from '../../input/rows/source.ts';
 import { partFile, sourceFile } from '../../output/layout.ts';
 import type { SourceRecord, SourceVersion } from '../../output/manifest.ts';
-import { type Decision, decideVersion, type FileState, type Flags, type JobState } from '../../output/versions.ts';
+import {
+  decideVersion,
+  type FileState,
+  type JobState,
+  type VersionDecision,
+  type VersionFlags,
+} from '../../output/versions.ts';
 import { updateDocument } from '../../stores/documents.ts';
 import type { ObjectStore } from '../../stores/object-store.ts';
 import type { Context } from '../../worker/context.ts';
@@ -17,10 +23,10 @@ import type { Source } from './identify.ts';
 import { chunksOf } from './split-source.ts';
 
 /** A decision about a source, with what it was based on, so that it can be taken again if the record changes. */
-export interface Choice {
+export interface SourceChoice {
   source: Source;
-  basis: [FileState, JobState, Flags];
-  decision: Decision;
+  basis: [FileState, JobState, VersionFlags];
+  decision: VersionDecision;
 }
 
 /** Looks at the file and its parts, and decides what to do with the source. It writes nothing. */
@@ -29,9 +35,9 @@ export async function chooseVersion(
   { out }: RunRequest,
   source: Source,
   job: JobState,
-  flags: Flags,
+  flags: VersionFlags,
   cursor: SplitCursor,
-): Promise<Choice> {
+): Promise<SourceChoice> {
   const { objects, warn } = context;
   const { object, partition } = source.file;
   const { live, pending } = source.record ?? {};
@@ -71,7 +77,7 @@ export async function chooseVersion(
 export async function registerVersion(
   { objects }: Context,
   request: RunRequest,
-  { source, basis, decision: chosen }: Choice,
+  { source, basis, decision: chosen }: SourceChoice,
   made: Pick<SourceVersion, 'run' | 'startedAt' | 'rows' | 'chunks'>,
 ): Promise<SourceRecord> {
   const { name, file, place } = source;

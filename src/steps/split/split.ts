@@ -18,9 +18,10 @@ import { writePlan } from './plan.ts';
 import { openOutput, restoreSpend, settleSchema } from './prepare-output.ts';
 import { prepareSources } from './prepare-sources.ts';
 import { announceRepeats, refreshStart } from './refresh.ts';
-import type { Choice } from './register.ts';
+import type { SourceChoice } from './register.ts';
 import { absentKeysAmong } from './split-source.ts';
 
+/** `more`: time ran out, and the step has to be called again. */
 export type SplitResult = { status: 'more' } | { status: 'ready'; chunkList: string; workers: number };
 
 const TRIES_ON_A_CHANGING_FILE = 3;
@@ -40,7 +41,8 @@ export function split(context: Context, request: RunRequest): Promise<SplitResul
           if (context.deadline !== undefined) await cursor.save();
           return { status: 'more' };
         }
-        // A run beside this one may have just given a column another type. The next try sets aside the files at odds with it.
+        // A run beside this one may have just changed a column's type in the output. So a gathered run tries once more,
+        // and then sets aside the files that conflict with the new type instead of failing.
         const mayPass = request.gathered !== undefined && error instanceof InvalidInputError && tries === 1;
         if (!(error instanceof ObjectChangedError || mayPass)) throw error;
         if (tries === TRIES_ON_A_CHANGING_FILE)
@@ -52,11 +54,12 @@ export function split(context: Context, request: RunRequest): Promise<SplitResul
 
 async function splitOnce(context: Context, task: Task, given: RunRequest, cursor: SplitCursor): Promise<SplitResult> {
   const { job } = context;
-  // First, so that a wrong path leaves no output behind.
+  // The inputs are found before the output is opened, so that a wrong path leaves no empty output behind.
   const named = given.gathered === undefined ? await findNamedInputs(context, given) : undefined;
   await checkJob(context, task);
   const manifest = await openOutput(context, given);
   const jobVersion = await versionInOutput(context, task, given.out, manifest);
+  // A follower reads all of its leader's output again whenever this changes.
   const state = `${manifest.generation} ${jobVersion.promptVersion}`;
   const inputs = named ?? (await findGatheredInputs(context, given, state));
   const { request, files, setAside } = inputs;
@@ -65,7 +68,8 @@ async function splitOnce(context: Context, task: Task, given: RunRequest, cursor
 
   const identified = await identifySources(context, request.out, files, cursor);
   refuseUnknownHeader(job, request.out, jobVersion, identified.sources);
-  // `--overwrite` empties the output only once nothing can be refused any more. Until then its records are ignored.
+  // `--overwrite` empties the output only after every check has passed, so that refused input destroys nothing. Until
+  // then, the sources' old records are ignored.
   const willEmpty = request.overwrite && manifest.generation !== request.id;
   const sources = identified.sources.map((source) => (willEmpty ? { ...source, record: undefined } : source));
   const flags = {
@@ -87,6 +91,7 @@ async function splitOnce(context: Context, task: Task, given: RunRequest, cursor
   });
   await setAside.addMisfits(context, request.out, wanted, cut);
   const changed = cut.filter(({ uri }) => !setAside.uris.has(uri));
+  // The sources whose rows have to leave the output, such as the files that a table no longer lists.
   const departed = willEmpty
     ? []
     : (inputs.departed ?? [...new Set([...identified.displaced, ...(await findDeparted(context, request, sources))])]);
@@ -113,8 +118,11 @@ async function checkJob(context: Context, task: Task): Promise<void> {
   if (job.mode === 'batch') await (await import('../../batch/open.ts')).openBatches(context, task);
 }
 
-/** Whether the source follows a run with `--limit`, whose rows may not have shown the columns' full types. */
-function completesSample({ decision: { live, pending } }: Choice): boolean {
+/**
+ * Whether this run goes on from a `--limit` run of the same file and job. Those first rows may not have shown the
+ * columns' full types.
+ */
+function completesSample({ decision: { live, pending } }: SourceChoice): boolean {
   return (
     live?.limit !== undefined &&
     live.fingerprint === pending?.fingerprint &&

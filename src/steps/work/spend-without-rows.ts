@@ -1,4 +1,4 @@
-import type { Bill } from '../../endpoint/bill.ts';
+import type { CallBill } from '../../endpoint/bill.ts';
 import { addTally, emptyTally, type Tally } from '../../output/tally.ts';
 import type { RowResult } from '../../table/row-result.ts';
 import type { Receipt } from '../work-files.ts';
@@ -12,7 +12,7 @@ export function earlierSpend(receipt: Receipt | undefined, run: string): Tally {
 }
 
 /** Adds the bills of rows that were left without a result. */
-export function withBills(spend: Tally, bills: Pick<Bill, 'calls' | 'usage' | 'costUsd'>[]): Tally {
+export function withBills(spend: Tally, bills: Pick<CallBill, 'calls' | 'usage' | 'costUsd'>[]): Tally {
   const total = { ...spend };
   for (const { calls, usage, costUsd } of bills) {
     if (costUsd === 0 && !usage) continue;

@@ -8,7 +8,7 @@ import { chunkStats, mergeStats, type Stats } from '../../stats/stats.ts';
 import { readDocument, updateDocument, writeDocument } from '../../stores/documents.ts';
 import type { Body } from '../../stores/object-store.ts';
 import type { RowResult } from '../../table/row-result.ts';
-import { type Answers, answerRows, type RowBatch } from '../../worker/answer-rows.ts';
+import { type AnsweredRows, answerRows, type RowBatch } from '../../worker/answer-rows.ts';
 import type { Context } from '../../worker/context.ts';
 import type { Worker } from '../../worker/worker.ts';
 import type { Router } from '../distill/router.ts';
@@ -27,7 +27,7 @@ export interface ChunkJob extends Pick<RowBatch, 'onUnderWay' | 'onResult'> {
   pointer: ChunkPointer;
   /** Under `distill`, it answers the rows that the classifier is sure of. */
   router?: Router;
-  /** Resolves when the chunks before this one are under way. */
+  /** Resolves when the rows of the earlier chunks are under way. This chunk's rows wait for that. */
   turn?: Promise<unknown>;
 }
 
@@ -35,7 +35,9 @@ interface SpooledJob extends ChunkJob {
   spool: Spool;
 }
 
-/** Answers a chunk's rows and writes its part. False when the worker stopped first; what it had is saved. */
+/**
+ * Answers a chunk's rows and writes its part. Returns false if the worker stopped first, once its progress is saved.
+ */
 export async function workChunk(job: ChunkJob): Promise<boolean> {
   const { context, worker, request, pointer } = job;
   const spool = new Spool(context.objects, versionFolder(request, pointer), worker);
@@ -58,13 +60,15 @@ async function answerChunk(job: SpooledJob): Promise<boolean> {
     return true;
   }
 
-  // A worker that was killed between the part and its receipt leaves only the receipt to write.
+  // If the part exists already, an earlier worker was killed just after writing it. Only the receipt is left to write.
   const written = await writtenResults(job, opened);
   if (written) {
     await saveReceipt(job, opened, written, emptyTally(), onResult);
     return true;
   }
 
+  // An earlier invocation may have stopped in this chunk. Its receipt then has a `carry`: the errors, the attempts used
+  // and the endpoint's health, none of which the ledger holds.
   const earlier = await readDocument<Receipt>(context.objects, receiptFile(request, pointer));
   const carry = earlier?.carry?.request === request.id ? earlier.carry : undefined;
   const known = opened.batch.known ?? [];
@@ -84,7 +88,8 @@ async function answerChunk(job: SpooledJob): Promise<boolean> {
   });
   answers.unrecorded.push(...(carry?.errors ?? []).map(({ meta }) => meta.row - pointer.firstRow));
 
-  // What paused the run may have caused these errors too, so the chunk stays unfinished and a resume tries them again.
+  // Whatever paused the run may also have caused the errors that the ledger does not hold. So the chunk stays
+  // unfinished, even if every row has a result, and a resume tries those rows again.
   const doubtful = worker.stop.reason?.status === 'paused' && answers.unrecorded.length > 0;
   if (doubtful || answers.results.includes(undefined)) {
     await saveUnfinished(job, opened, answers, earlier);
@@ -94,13 +99,14 @@ async function answerChunk(job: SpooledJob): Promise<boolean> {
   return true;
 }
 
-async function savePart(job: SpooledJob, opened: OpenChunk, answers: Answers, spend: Tally): Promise<void> {
+async function savePart(job: SpooledJob, opened: OpenChunk, answers: AnsweredRows, spend: Tally): Promise<void> {
   const { context, request, pointer, spool } = job;
   const positions = [...answers.results.keys()];
   const part = await encodePart(job, opened, answers, positions);
-  // First, so that no reader meets a row twice.
+  // The partial file is removed before the part appears, so that no reader meets a row twice.
   await context.objects.remove([partialOf(job, opened)]);
   const won = await context.objects.put(targetFile(request.out, pointer, opened.version), part, { absent: true });
+  // If a twin (another worker on this same chunk) wrote the part first, the receipt has to count its results.
   const twins = won ? undefined : await writtenResults(job, opened);
   await saveReceipt(job, opened, twins ?? spool.read(answers.results, positions), spend);
 }
@@ -109,7 +115,7 @@ async function savePart(job: SpooledJob, opened: OpenChunk, answers: Answers, sp
 async function encodePart(
   { plan, spool }: SpooledJob,
   { chunk }: OpenChunk,
-  { results }: Answers,
+  { results }: AnsweredRows,
   positions: number[],
 ): Promise<Body> {
   async function* groups(): AsyncGenerator<{ added: ReturnType<typeof toColumns>; indexes: number[] }> {
@@ -129,6 +135,7 @@ async function writtenResults(
   return part && readResults(context.objects, part, plan.result, pointer.firstRow);
 }
 
+/** Counts the rows of a finished chunk. `spend` is what the chunk has cost beyond what its rows show. */
 async function saveReceipt(
   job: ChunkJob,
   { chunk, batch }: OpenChunk,
@@ -157,15 +164,20 @@ async function saveReceipt(
   await writeDocument<Receipt>(context.objects, receiptFile(request, pointer), { format: 1, tally, stats });
 }
 
+/**
+ * Saves a chunk in which the worker stopped. If another invocation follows, the receipt carries the progress to it. If
+ * the run ends here, the rows so far are written to a partial file.
+ */
 async function saveUnfinished(
   job: SpooledJob,
   opened: OpenChunk,
-  answers: Answers,
+  answers: AnsweredRows,
   earlier: Receipt | undefined,
 ): Promise<void> {
   const { context, worker, request, plan, pointer } = job;
   const { objects } = context;
-  // Errors are shown too. A resume takes nothing from a partial file, so it still tries again those that cost nothing.
+  // The partial file includes the error rows. A resume never reads that file, so it still tries again the errors that
+  // cost nothing.
   const positions = [...answers.results.keys()].filter((index) => answers.results[index]);
   const results = positions.map((index) => answers.results[index] as RowResult);
   const spend = withBills(earlierSpend(earlier, plan.run), answers.unfinishedBills);
@@ -181,6 +193,7 @@ async function saveUnfinished(
     failures: answers.failures,
     health: worker.endpoint.health.snapshot(),
   };
+  // Only the receipt of a finished chunk has `stats`.
   const earlierGotFurther =
     earlier && !earlier.stats && earlier.tally.ok + earlier.tally.skipped > tally.ok + tally.skipped;
   if (!goesOn && (earlierGotFurther || (results.length === 0 && (earlier || isNothing(spend))))) return;
@@ -201,8 +214,16 @@ async function saveUnfinished(
   } else await removeIfReplaced(job);
 }
 
-/** Writes the rows that a stopped chunk has. Readers cannot see a staged version, so that keeps only its errors. */
-async function savePartial(job: SpooledJob, opened: OpenChunk, answers: Answers, finished: number[]): Promise<void> {
+/**
+ * Writes the rows that a stopped chunk has finished. Readers cannot see a staged version, so for one of those only the
+ * errors are written.
+ */
+async function savePartial(
+  job: SpooledJob,
+  opened: OpenChunk,
+  answers: AnsweredRows,
+  finished: number[],
+): Promise<void> {
   const { context } = job;
   const positions = opened.version.staged ? finished.filter((index) => answers.results[index]?.error) : finished;
   if (positions.length === 0) return context.objects.remove([partialOf(job, opened)]);
@@ -213,7 +234,10 @@ function partialOf({ request, pointer }: ChunkJob, { version }: OpenChunk): stri
   return (version.staged ? stagedPartialFile : partialFile)(request.out, pointer);
 }
 
-/** If the version is no longer being made, takes back what this worker may have written after that was decided. */
+/**
+ * Returns true if the version is no longer pending, because a run has published or dropped it. The files that this
+ * worker may have written too late are then removed.
+ */
 async function removeIfReplaced({ context: { objects }, request: { out }, pointer }: ChunkJob): Promise<boolean> {
   const record = await readDocument<SourceRecord>(objects, sourceFile(out, pointer.source));
   if (record?.pending?.id === pointer.version) return false;
@@ -224,7 +248,7 @@ async function removeIfReplaced({ context: { objects }, request: { out }, pointe
   return true;
 }
 
-/** A row kept from an earlier run shows that run's cost, which is not this run's. */
+/** A result as `run` counts it. A row kept from an earlier run was paid for then, so here it is cached and free. */
 function asSeenBy(run: string, result: RowResult): RowResult {
   if (result.meta.run === run) return result;
   return {

@@ -13,8 +13,9 @@ const NOT_UNDERSTOOD = [400, 415, 422];
 const GOOGLES_ERROR = /"status":\s*"[A-Z_]+"/;
 
 /**
- * The job as it is to be sent, and as it is to be sent instead if that is turned down. A `baseUrl` may be a gateway that
- * serves every model as Chat Completions, even one whose vendor has another API. Both forms have the same keys.
+ * Returns the job in the API to try first, and perhaps in a second API to fall back on. A `baseUrl` may be a gateway
+ * that serves every model as Chat Completions, even a model whose vendor has another API. A row has the same ledger key
+ * in both.
  */
 export async function apisToTry(job: Job, secrets: Secrets): Promise<[first: Job, second?: Job]> {
   const { providerName, provider, model, baseUrls } = targetOf(job);
@@ -25,7 +26,7 @@ export async function apisToTry(job: Job, secrets: Secrets): Promise<[first: Job
   if (providerName !== 'vertex') return [job, asChat];
   if (job.mode === 'batch' || job.auth) return [job];
 
-  // Vertex's own API takes no plain key, so such a key is a gateway's.
+  // Vertex's own API takes Google credentials, never a plain API key. So a plain key means that `baseUrl` is a gateway.
   const key = (await secrets.get(job.apiKeyEnv ?? 'VERTEX_API_KEY'))?.trim();
   if (job.apiKeyEnv) return key && !mayBeGoogleCredentials(key) ? [asChat] : [job];
   if (!key) return [job, asChat];
@@ -36,11 +37,16 @@ function mayBeGoogleCredentials(value: string): boolean {
   return /^\{|^\.{0,2}\/|\.json$/.test(value) || existsSync(value);
 }
 
-/** Sends calls to the first of two APIs, and to the second while the first is turned down. The first to answer is kept. */
+/**
+ * Sends each call to the first of two APIs, and to the second if the first turns it down. Once either has answered,
+ * later calls go straight to it.
+ */
 export class ApiChoice {
   #chosen: 'first' | 'second' | undefined;
 
-  /** `isFirstVertex` lets an error in Google's form show that the first API is served. */
+  /**
+   * `isFirstVertex`: an error in Google's format then proves that the first API is served, so the second is not tried.
+   */
   constructor(private readonly isFirstVertex: boolean) {}
 
   async send(first: () => Promise<Reply>, second: () => Promise<Reply | undefined>): Promise<Reply> {
@@ -67,7 +73,10 @@ function isAnswer(reply: Reply): boolean {
   return reply.outcome === 'answered' ? progressOf(reply) === Infinity : reply.outcome === 'failed' && reply.billed;
 }
 
-/** How far a call got before it was turned down. Of two refusals, the later one says what is really wrong. */
+/**
+ * How far a call got before it was turned down: 0 if the path is unknown, 1 if the key is refused, 2 if the body is,
+ * and Infinity otherwise. Of two refusals, the one that got further says what is really wrong.
+ */
 function progressOf(reply: Reply): number {
   const status = reply.received?.status ?? 0;
   const kind = reply.outcome === 'failed' ? reply.error.kind : undefined;

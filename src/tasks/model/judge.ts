@@ -8,7 +8,7 @@ import type { Completion } from './providers/dialect.ts';
 import type { Ending } from './providers/ending.ts';
 
 /** What a job asks of every answer. */
-export interface Question {
+export interface AnswerRequirements {
   /** The cap on output tokens that is sent, if any. */
   cap: number | undefined;
   format: AnswerFormat | undefined;
@@ -32,7 +32,10 @@ const USUAL_CAPS = [256, 512, 1000, 1024, 2000, 2048, 4000, 4096, 8192, 16_384, 
 const LIKELIEST_CAP = 4096;
 
 /** A completion is an answer only if it is known to be final and whole, and holds what was asked for. */
-export function judge(completion: Completion, { cap, format, instructions }: Question): Outcome | Promise<Outcome> {
+export function judge(
+  completion: Completion,
+  { cap, format, instructions }: AnswerRequirements,
+): Outcome | Promise<Outcome> {
   const { text, usage, model } = completion;
   const reject = (kind: ErrorKind, message: string, askAgain?: true): Outcome => ({
     ...failed(kind, message, 200, text.trim() && text),

@@ -17,7 +17,7 @@ import { expandHeaders, parseHeaders } from '../job-headers.ts';
 import { fatal, unanswered } from '../outcomes.ts';
 import { Referee } from '../replies/referee.ts';
 import { type Sent, whatIsSent } from '../sent.ts';
-import type { Call, Outcome, Recorded, Renderer, Reply, Review, Task, TaskEnvironment } from '../task.ts';
+import type { Call, EntryReview, Outcome, Recorded, Renderer, Reply, Task, TaskEnvironment } from '../task.ts';
 import { expandSetting, type Lookup, Variables } from '../variables.ts';
 import type { Asked } from './classify.ts';
 import { type Codec, mayBeAboutFormat, type RawReply, readReply } from './codec.ts';
@@ -214,7 +214,7 @@ export class ModelTask implements Task {
     return this.otherApi?.choice.send(first, async () => (await this.otherTask())?.call(calls, signal)) ?? first();
   }
 
-  review(recorded: Recorded): Review | Promise<Review> {
+  review(recorded: Recorded): EntryReview | Promise<EntryReview> {
     const { reply, isRuled } = recorded;
     const mayBeRead = this.otherApi && reply && (isRuled || this.job.rules?.length);
     return mayBeRead

@@ -6,7 +6,7 @@ import { Request } from '../request.ts';
 import { expandSetting } from '../variables.ts';
 import { CacheMarks } from './cache-marks.ts';
 import { type Codec, wellFormed } from './codec.ts';
-import { judge, type Question } from './judge.ts';
+import { type AnswerRequirements, judge } from './judge.ts';
 import { chatMessages, filesOf, fillPrompt, type PromptContent, promptParts } from './prompt-content.ts';
 import type { Chat, ChatDialect, Conflict, Params } from './providers/dialect.ts';
 import type { Target } from './providers/presets.ts';
@@ -31,7 +31,7 @@ export function promptCodec(job: Job, target: Target, format?: AnswerFormat): Co
   const cache = new CacheMarks(job, provider.cache, messages, (lookup) => promptParts(params, format, lookup));
 
   const cap = maxTokens ?? capInParams ?? provider.defaultMaxTokens;
-  const question: Question = { cap, format, instructions: messages.map(({ content }) => content).join('\n') };
+  const question: AnswerRequirements = { cap, format, instructions: messages.map(({ content }) => content).join('\n') };
 
   return {
     settings: {

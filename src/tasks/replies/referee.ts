@@ -3,7 +3,7 @@ import type { ResponseHeaders } from '../../net/headers.ts';
 import type { ValueType } from '../../table/value-type.ts';
 import { retryAfterIn } from '../headers.ts';
 import { failed, fatal } from '../outcomes.ts';
-import type { Outcome, Received, Recorded, Reply, Review, TaskEnvironment } from '../task.ts';
+import type { EntryReview, Outcome, Received, Recorded, Reply, TaskEnvironment } from '../task.ts';
 import type { Variables } from '../variables.ts';
 import { possibleReplies } from './old-entries.ts';
 import { safeHeaders, safeText } from './received.ts';
@@ -73,7 +73,7 @@ export class Referee {
   }
 
   /** Judges a recorded reply by the job's present rules. It never asks for a write to be sent again. */
-  review(recorded: Recorded): Review | Promise<Review> {
+  review(recorded: Recorded): EntryReview | Promise<EntryReview> {
     const { job, resultType, warn } = this.#options;
     if ((this.#rules.length === 0 && !recorded.isRuled) || recorded.value instanceof Float32Array) return 'stands';
     const replies = recorded.reply
@@ -92,7 +92,7 @@ export class Referee {
     return this.#rejudge(rule, { ...reply, text: reply.text ?? '' });
   }
 
-  async #rejudge(rule: Rule | undefined, reply: Received): Promise<Review> {
+  async #rejudge(rule: Rule | undefined, reply: Received): Promise<EntryReview> {
     const outcome = await this.#outcomeUnder(rule, reply);
     if (outcome.outcome === 'answered') return { value: outcome.values[0] };
     if (outcome.outcome === 'failed') return { error: outcome.error };
@@ -102,7 +102,7 @@ export class Referee {
     return { error: failed('unconfirmed', message, reply.status, reply.text.slice(0, 1000)).error };
   }
 
-  #unjudgeable(): Review {
+  #unjudgeable(): EntryReview {
     const { writes, warn } = this.#options;
     const fate = writes ? 'are errors, and only --refresh sends them again' : 'are asked for again';
     warn(`For some rows ${NOT_RECORDED}. They ${fate}.`);

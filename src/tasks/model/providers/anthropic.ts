@@ -5,7 +5,7 @@ import type {
   TextBlockParam,
 } from '@anthropic-ai/sdk/resources/messages';
 import { ANTHROPIC_SUBSET } from '../../../schema/subset.ts';
-import { type Block, type Chat, type Completion, type Params, type Provider, textOrNothing } from './dialect.ts';
+import { type Block, type Chat, type Completion, type Params, type ProviderSpec, textOrNothing } from './dialect.ts';
 import { type Ending, endingOf, unlessToolWasCalled } from './ending.ts';
 import { ANTHROPIC_FILES } from './file-support.ts';
 import { anthropicUsage } from './usage.ts';
@@ -14,7 +14,7 @@ const DEFAULT_MAX_TOKENS = 4096;
 const SAMPLING_PARAMS = ['temperature', 'top_p', 'top_k'];
 
 /** Anthropic's Messages API. */
-export const anthropic: Provider = {
+export const anthropic: ProviderSpec = {
   baseUrl: 'https://api.anthropic.com/v1',
   basePath: '/v1',
   keyVariable: 'ANTHROPIC_API_KEY',

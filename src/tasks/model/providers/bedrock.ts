@@ -1,7 +1,7 @@
 import type { ContentBlock, ConverseRequest, ConverseResponse } from '@aws-sdk/client-bedrock-runtime';
 import { ANTHROPIC_SUBSET } from '../../../schema/subset.ts';
 import { bedrockCache } from './cache-rules.ts';
-import { bearer, type Chat, type ChatMessage, type Completion, type Provider, textOrNothing } from './dialect.ts';
+import { bearer, type Chat, type ChatMessage, type Completion, type ProviderSpec, textOrNothing } from './dialect.ts';
 import { endingOf, unlessToolWasCalled } from './ending.ts';
 import { BEDROCK_FILES } from './file-support.ts';
 import { bedrockUsage } from './usage.ts';
@@ -19,9 +19,9 @@ const INFERENCE_FIELDS = new Map([
 const REQUEST_FIELD = /Config$|^(additionalModel\w+|promptVariables|requestMetadata|serviceTier)$/;
 
 /** Amazon Bedrock's Converse API. Without an API key, requests are signed with the role's credentials. */
-export function bedrock(model: string): Provider {
+export function bedrock(model: string): ProviderSpec {
   const region = process.env.AWS_REGION || process.env.AWS_DEFAULT_REGION;
-  let signer: Promise<NonNullable<Provider['sign']>> | undefined;
+  let signer: Promise<NonNullable<ProviderSpec['sign']>> | undefined;
   return {
     baseUrl: region && `https://bedrock-runtime.${region}.amazonaws.com`,
     keyVariable: 'AWS_BEARER_TOKEN_BEDROCK',

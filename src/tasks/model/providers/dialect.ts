@@ -10,7 +10,7 @@ import type { FileSupport } from './file-support.ts';
 export type Params = Record<string, unknown>;
 
 /** All that differs between providers. */
-export interface Provider {
+export interface ProviderSpec {
   /** Absent where each customer has their own. */
   baseUrl?: string;
   /** Completes a `baseUrl` that has no path. */

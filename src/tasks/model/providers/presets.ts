@@ -5,7 +5,7 @@ import { DATABRICKS_SUBSET, GEMINI_SUBSET, GRAMMAR_SUBSET, OPENAI_SUBSET } from 
 import { anthropic } from './anthropic.ts';
 import { bedrock } from './bedrock.ts';
 import { claudeCache, geminiCache, openAiCache } from './cache-rules.ts';
-import { bearer, type Provider } from './dialect.ts';
+import { bearer, type ProviderSpec } from './dialect.ts';
 import { openAiEmbeddings } from './embeddings.ts';
 import { GEMINI_FILES, IMAGES_AND_LINKS, IMAGES_ONLY, OLLAMA_FILES, OPENAI_FILES } from './file-support.ts';
 import { openAiChat } from './openai.ts';
@@ -13,7 +13,7 @@ import { hasOnlyResponses, responses } from './responses.ts';
 import { vertex } from './vertex.ts';
 
 /** A provider that speaks OpenAI's dialect. Where its limits are not published, these are cautious. */
-function compatible(own: Partial<Provider> & { keyVariable: string }): Provider {
+function compatible(own: Partial<ProviderSpec> & { keyVariable: string }): ProviderSpec {
   return {
     tokenRule: 'used',
     schemaSubset: OPENAI_SUBSET,
@@ -25,7 +25,7 @@ function compatible(own: Partial<Provider> & { keyVariable: string }): Provider 
   };
 }
 
-function selfHosted(keyVariable: string, baseUrl: string, files = IMAGES_AND_LINKS): Provider {
+function selfHosted(keyVariable: string, baseUrl: string, files = IMAGES_AND_LINKS): ProviderSpec {
   return compatible({ keyVariable, baseUrl, files, basePath: '/v1', selfHosted: true, schemaSubset: GRAMMAR_SUBSET });
 }
 
@@ -38,7 +38,7 @@ const openai = compatible({
   embeddings: openAiEmbeddings({ maxTexts: 2048, maxTextBytes: 300_000, base64: true }),
 });
 
-const PRESETS: Record<string, (model: string) => Provider> = {
+const PRESETS: Record<string, (model: string) => ProviderSpec> = {
   openai: (model) => ({ ...openai, cache: openAiCache(model) }),
   anthropic: (model) => ({ ...anthropic, cache: claudeCache(model) }),
   bedrock,
@@ -114,7 +114,7 @@ const PRESETS: Record<string, (model: string) => Provider> = {
 /** What a job's `model` and `baseUrl` name. */
 export interface Target {
   providerName: string;
-  provider: Provider;
+  provider: ProviderSpec;
   /** Without the provider's name. */
   model: string;
   /** With `${NAME}` unexpanded. More than one are replicas. */
@@ -167,7 +167,7 @@ function withApi(target: Target, { api }: Job): Target {
 }
 
 /** Takes a base URL as people paste it: with a slash at the end, as a bare host, or with the whole path. */
-function completeUrl(url: string, provider: Provider): string {
+function completeUrl(url: string, provider: ProviderSpec): string {
   const [address = '', query] = url.trim().split(/(?=\?)/);
   if (/^[^/]*\/\/[^/]*@/.test(address)) {
     throw new InvalidInputError('baseUrl must not hold a user name or password. Name the key with apiKeyEnv.');

@@ -10,7 +10,7 @@ import {
   type Completion,
   type EmbeddingDialect,
   type Params,
-  type Provider,
+  type ProviderSpec,
   reported,
 } from './dialect.ts';
 import { decodeEmbeddings } from './embeddings.ts';
@@ -25,7 +25,7 @@ const DEARER_IN_A_REGION = /^gemini-[3-9]/;
 const TIERS = ['flex', 'priority'];
 
 /** Google's own models on Vertex AI. */
-export function vertex(named: string): Provider {
+export function vertex(named: string): ProviderSpec {
   if (/^claude|\//.test(named)) {
     throw new InvalidInputError(
       `model: vertex takes Google's own models, such as vertex/gemini-2.5-flash, not ${named}.`,
