@@ -12,6 +12,8 @@ const OUTCOMES = [
   ...['ok', 'skipped', 'too_long', 'truncated', 'http_error', 'bad_row'].map((status) => `row checked: ${status}`),
   'action: change the picture',
   'action: move the picture',
+  'query checked: alone',
+  'query checked: beside a run',
   'pace checked',
   'refresh checked',
   'billed: a call',

@@ -3,6 +3,7 @@ import { perform, rarely, type Step, stepOf, type Table } from './actions/action
 import { EDITS, MOVES, texts } from './actions/files.ts';
 import { firstJob, JOB_CHANGES } from './actions/job.ts';
 import { PICTURE_CHANGES } from './actions/pictures.ts';
+import { QUERIES } from './actions/queries.ts';
 import { BrokenPromise, RUNS, runToTheEnd } from './actions/runs.ts';
 import { COMMITS } from './actions/table.ts';
 import { Undecided } from './model/model.ts';
@@ -24,10 +25,10 @@ export interface Failure {
 
 type Count = (event: string) => void;
 
-const ON_FILES = { ...RUNS, ...JOB_CHANGES, ...EDITS, ...MOVES };
+const ON_FILES = { ...RUNS, ...QUERIES, ...JOB_CHANGES, ...EDITS, ...MOVES };
 // A table is run by its folder. Its files are never uploads of their own.
 const { 'gather uploads': _, ...RUNS_OF_A_TABLE } = RUNS;
-const ON_A_TABLE = { ...RUNS_OF_A_TABLE, ...JOB_CHANGES, ...COMMITS };
+const ON_A_TABLE = { ...RUNS_OF_A_TABLE, ...QUERIES, ...JOB_CHANGES, ...COMMITS };
 const WITH_A_PICTURE = { ...ON_FILES, ...PICTURE_CHANGES };
 const ACTIONS = { ...WITH_A_PICTURE, ...ON_A_TABLE };
 /** The input of every eighth seed is a table, and the rows of the seed before it name a picture. */

@@ -109,8 +109,13 @@ async function demandSpend(project: Project, job: JobName): Promise<void> {
   demand(check());
 }
 
-/** Runs the commands side by side, tells the model what was asked, and checks every promise. */
-async function play(project: Project, commands: Command[], steps: Step[] = []): Promise<Ending[]> {
+/** Runs the commands side by side, and `beside` with them. Tells the model what was asked, and checks every promise. */
+export async function play(
+  project: Project,
+  commands: Command[],
+  steps: Step[] = [],
+  beside?: () => Promise<void>,
+): Promise<Ending[]> {
   const { world } = project;
   const { provider, files } = world;
   const inputsOf = () => Promise.all(commands.map(({ job = 'main', input = 'folder' }) => project.inputOf(job, input)));
@@ -129,9 +134,9 @@ async function play(project: Project, commands: Command[], steps: Step[] = []): 
   const [arrived, billed] = [provider.arrivals.length, provider.bill.length];
   const hadUnpaidBatch = provider.batches.some(({ lackedCredit, downloaded }) => lackedCredit && !downloaded);
   const scripts = steps.map((step) => perform(MISHAPS, project, step));
-  const endings = await world.play(scripts, () =>
-    Promise.all(commands.map((one, index) => launch(project, one, inputs[index]?.location as string))),
-  );
+  const launchAll = () =>
+    Promise.all(commands.map((one, index) => launch(project, one, inputs[index]?.location as string)));
+  const [endings] = await world.play(scripts, () => Promise.all([launchAll(), beside?.()]));
   const inputsAfter = await inputsOf();
   if (project.isRetrying) {
     // The rest of a retry also meets the failures that another job has had since it began.
@@ -206,7 +211,7 @@ async function play(project: Project, commands: Command[], steps: Step[] = []): 
   const arrivals = provider.arrivals.slice(arrived);
   const allServed = arrivals.length === provider.bill.length - billed;
   // A budget holds calls back, and so do the claims of a process that died.
-  if (allServed && steps.length + crashes === 0 && commands.length === 1 && !project.settings.budget) {
+  if (allServed && steps.length + crashes === 0 && commands.length === 1 && !beside && !project.settings.budget) {
     if (arrivals.length > 1) project.count('pace checked');
     demand(checkPace(arrivals));
   }
@@ -244,6 +249,6 @@ function learnLabel({ labels }: Project, { summary, settings }: Ending): string 
   return known === meant ? undefined : `ok means right: one prompt_version names both ${known} and ${meant}.`;
 }
 
-function demand(problem: string | undefined): void {
+export function demand(problem: string | undefined): void {
   if (problem) throw new BrokenPromise(problem);
 }

@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Charge } from '../world/provider.ts';
 import type { OutputRow, Part } from '../world/read-output.ts';
+import type { QueryReply } from '../world/warehouse.ts';
 import { isBadRow, isSkipped, type OutputModel, questionFor, type Row, type Source, type Version } from './model.ts';
 import { attachesPicture, meaningOf, type Settings } from './settings.ts';
 
@@ -36,6 +37,32 @@ export function checkRows(model: OutputModel, parts: Part[], evidence: Evidence)
     return problems.at(-1);
   };
   return pair([...tables], model.sources) ?? checkOwnCalls(tables, evidence);
+}
+
+/** The same promises for a warehouse's batch: each row has its own answer under this job, in order. */
+export function checkQuery(
+  reply: QueryReply,
+  rows: Row[],
+  job: Settings,
+  known: Omit<Evidence, 'jobs'>,
+): string | undefined {
+  if ('cause' in reply) {
+    // An http job sends no control request, so it asks the user when only failing rows are left.
+    const hasPoison = rows.some(({ text }) => text === 'poison');
+    if (job.kind !== 'model' && hasPoison && reply.cause.includes('the fault may lie with these rows'))
+      return undefined;
+    return `A bad row is data, a bad run pauses: nothing explains that this ${job.kind} query failed (${reply.cause})`;
+  }
+  const { results } = reply;
+  if (results.length !== rows.length)
+    return `Every row comes back once: a query of ${rows.length} rows got ${results.length} answers.`;
+
+  const evidence = { ...known, jobs: new Map(results.map(({ promptVersion }) => [promptVersion, job])) };
+  for (const [index, row] of rows.entries()) {
+    const problem = checkResult(results[index] as OutputRow, row, job, false, evidence);
+    if (problem) return `${problem}, in row ${index + 1} of a query (${JSON.stringify(row.text)}).`;
+  }
+  return checkOwnCalls(new Map([['a query', results]]), evidence);
 }
 
 /** In input order, none twice, and with the input's columns untouched. */

@@ -129,17 +129,9 @@ export class OutputModel {
     if (!source.isRegistered) source.name = this.#nameFor(file, source);
     source.isRegistered ||= reached !== 'unknown';
 
-    const repeats = new Map<string, number>();
-    for (const row of retryFailed ? rows : rows.slice(0, leastRows)) {
-      if (isSkipped(settings, row) || isBadRow(settings, row)) continue;
-      const question = questionFor(settings, row);
-      repeats.set(question, (repeats.get(question) ?? 0) + 1);
-      const place = file.inTable ? `cells of ${row.id}` : `${source.name} ${repeats.get(question)}`;
-      const asker = { request: '', id: row.id, row: place }[settings.identity];
-      // The ledger holds a reply as its schema made it, so another schema fetches it again.
-      const askers = this.#askers.get(question) ?? new Set();
-      this.#askers.set(question, askers.add(`${asker} ${settings.fields?.toSorted()}`));
-    }
+    noteAskers(this.#askers, settings, retryFailed ? rows : rows.slice(0, leastRows), (row, _, repeat) =>
+      file.inTable ? `cells of ${row.id}` : `${source.name} ${repeat}`,
+    );
   }
 
   /** A file is the source with its file id, or else its path, or else, on a disk, its bytes if that one's file is gone. */
@@ -185,6 +177,25 @@ export class OutputModel {
     let name = `${project}/${path}`;
     while (this.sources.some((other) => other !== source && other.name === name)) name += '+';
     return name;
+  }
+}
+
+/** Notes which of these rows may have a call of their own. `placeOf` tells rows apart where the job itself does not. */
+export function noteAskers(
+  askers: Map<string, Set<string>>,
+  settings: Settings,
+  rows: Row[],
+  placeOf: (row: Row, index: number, repeat: number) => string,
+): void {
+  const repeats = new Map<string, number>();
+  for (const [index, row] of rows.entries()) {
+    if (isSkipped(settings, row) || isBadRow(settings, row)) continue;
+    const question = questionFor(settings, row);
+    const repeat = (repeats.get(question) ?? 0) + 1;
+    repeats.set(question, repeat);
+    const asker = { request: '', id: row.id, row: placeOf(row, index, repeat) }[settings.identity];
+    // The ledger holds a reply as its schema made it, so another schema fetches it again.
+    askers.set(question, (askers.get(question) ?? new Set()).add(`${asker} ${settings.fields?.toSorted()}`));
   }
 }
 
