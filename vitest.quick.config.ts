@@ -22,15 +22,22 @@ const NEED_MORE_THAN_NODE = [
 ];
 
 const SLOW = [
-  'test/batch/{providers,recovery}.test.ts',
-  'test/cli/quality-commands.test.ts',
-  'test/infra/stack.test.ts',
-  'test/input/chunks.test.ts',
-  'test/quota/concurrency.test.ts',
-  'test/sql/command.test.ts',
-  'test/steps/{main-job,recovery}.test.ts',
+  'test/batch/{earlier,providers,recovery,results,rows,upgrade}.test.ts',
+  'test/budget/{bill.property,cost,fleet}.test.ts',
+  'test/cli/{quality-commands,usage}.test.ts',
+  'test/{distill,estimate,fuzz,infra,virtual-aws}/**',
+  'test/endpoint/{blame,retries}.test.ts',
+  'test/input/{chunks,split}.test.ts',
+  'test/lake/{following,other-writers,spark}.test.ts',
+  'test/media/{attach,aws,folders}.test.ts',
+  'test/package/{format-1,upgrade}.test.ts',
+  'test/providers/**',
+  'test/quota/{concurrency,fleet,limiter}.test.ts',
+  'test/sql/{command,plan}.test.ts',
+  'test/steps/{blame,main-job,pauses,recovery,running-again,small-files}.test.ts',
   'test/stores/dynamodb.test.ts',
   'test/tasks/end-to-end.test.ts',
+  'test/tasks/model/replay.test.ts',
 ];
 
 export default mergeConfig(
@@ -38,8 +45,9 @@ export default mergeConfig(
   defineConfig({
     test: {
       exclude: [...NEED_MORE_THAN_NODE, ...SLOW],
+      // Loading the source anew for each file would take a third of the time.
+      isolate: false,
       provide: { quick: true },
-      env: { HISTORIES: '300' },
     },
   }),
 );

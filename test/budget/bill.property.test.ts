@@ -47,5 +47,6 @@ test.for(cases)('%s in %s mode keeps to any budget, and reports the real bill', 
 });
 
 test('the random jobs vary every job key that can change a bill', () => {
-  expect([...VARIED_KEYS, ...KEYS_WITHOUT_A_BILL].sort()).toEqual(Object.keys(jobSchema.shape).sort());
+  // `distill` needs far more rows than these jobs have, so test/distill holds it to the budget.
+  expect([...VARIED_KEYS, ...KEYS_WITHOUT_A_BILL, 'distill'].sort()).toEqual(Object.keys(jobSchema.shape).sort());
 });
