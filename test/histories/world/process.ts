@@ -68,6 +68,7 @@ export class Process implements Caller {
       running.delete(this);
       // Whatever it left going ends with it.
       this.killed = true;
+      this.#endLeases();
     }
   }
 
@@ -80,9 +81,13 @@ export class Process implements Caller {
     if (this.killed) return;
     this.killed = true;
     this.#crash();
-    // SQLite can see that a process has ended. DynamoDB waits for the lease to run out.
-    if (!this.#world.isFleet) for (const owner of this.#boundOwners) void this.#world.ledger.lease(owner, 0);
+    this.#endLeases();
     this.#onKilled(new KilledError('The process was killed.'));
+  }
+
+  /** SQLite can see that a process has ended. DynamoDB waits for the lease to run out. */
+  #endLeases(): void {
+    if (!this.#world.isFleet) for (const owner of this.#boundOwners) void this.#world.ledger.lease(owner, 0);
   }
 
   #crash(): void {
