@@ -1,6 +1,7 @@
 import { canonicalJson } from '../hash.ts';
+import { shuffled } from '../shuffle.ts';
 import { type ClassifiedField, valueAt } from './question.ts';
-import { randomFrom, shuffled } from './random.ts';
+import { randomFrom } from './random.ts';
 
 const EPOCHS = 12;
 export const ROWS_BETWEEN_BREATHS = 500;

@@ -15,10 +15,3 @@ export function randomFrom(seed: string): () => number {
     return (next >>> 0) / 2 ** 32;
   };
 }
-
-export function shuffled<T>(items: T[], random: () => number): T[] {
-  return items
-    .map((item) => ({ item, rank: random() }))
-    .sort((a, b) => a.rank - b.rank)
-    .map(({ item }) => item);
-}

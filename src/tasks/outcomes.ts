@@ -32,3 +32,7 @@ export function unanswered({ failure, message }: NoResponse, origin: string): Ou
   const remedy = 'If it has a private certificate authority, name its PEM file in NODE_EXTRA_CA_CERTS.';
   return fatal('bad_endpoint', `No secure connection to ${origin}: ${message}. ${remedy}`);
 }
+
+export function badRow(message: string): { error: RowError } {
+  return { error: rowError('bad_row', message) };
+}

@@ -1,10 +1,11 @@
 import { type Dispatcher, FormData, request } from 'undici';
 import type { Clock } from '../../clock.ts';
 import { messageOf } from '../../errors.ts';
+import { parseJson } from '../../schema/find-json.ts';
 import { classify, errorIn } from '../../tasks/model/classify.ts';
 import type { ModelTask } from '../../tasks/model/model-task.ts';
 import { sendingMs } from './api.ts';
-import { type JsonLine, parseJson, parseJsonLines } from './json-lines.ts';
+import { type JsonLine, parseJsonLines } from './json-lines.ts';
 
 /** A transfer that is silent for this long is given up. */
 const IDLE_TIMEOUT_MS = 120_000;

@@ -1,4 +1,5 @@
 import { isUtf8 } from 'node:buffer';
+import { parseJson } from '../../schema/find-json.ts';
 
 const NEWLINE = 0x0a;
 
@@ -28,12 +29,4 @@ export async function* parseJsonLines<T>(bytes: AsyncIterable<Uint8Array>): Asyn
 function parseLine<T>(bytes: Buffer): JsonLine<T> | undefined {
   const value = parseJson(bytes.toString().replace(/^\ufeff/, ''));
   return typeof value === 'object' && value !== null ? { value: value as T, isDamaged: !isUtf8(bytes) } : undefined;
-}
-
-export function parseJson(text: string): unknown {
-  try {
-    return JSON.parse(text);
-  } catch {
-    return undefined;
-  }
 }

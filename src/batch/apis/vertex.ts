@@ -1,8 +1,8 @@
+import { parseJson } from '../../schema/find-json.ts';
 import { placeIn, toApiRoot } from '../../tasks/auth/google/project.ts';
 import { type BatchApi, type BatchStatus, joinLines, type RowReply } from './api.ts';
 import { BatchApiError, type BatchClient, type Readdress } from './client.ts';
 import { statusOfCode } from './gemini.ts';
-import { parseJson } from './json-lines.ts';
 
 interface PredictionJob {
   name: string;

@@ -1,6 +1,7 @@
+import { shuffled } from '../../shuffle.ts';
 import { type Dialect, type HttpReply, type IncomingRequest, parseJson, Refusal } from '../provider/dialect.ts';
 import type { Provider } from '../provider/provider.ts';
-import { seededRandom, shuffled } from '../provider/random.ts';
+import { seededRandom } from '../provider/random.ts';
 
 /** One operation of a Batch API. `route` is matched against `METHOD /path`, and its groups are handed on. */
 export interface Operation {

@@ -20,7 +20,7 @@ import type { HttpRequest } from '../../net/transport.ts';
 import type { RowError } from '../../table/row-result.ts';
 import type { Row } from '../../table/value-type.ts';
 import { asBytes, BREAKS_HEADER, expandHeaders, parseHeaders } from '../job-headers.ts';
-import { rowError } from '../outcomes.ts';
+import { badRow } from '../outcomes.ts';
 import type { Lookup } from '../variables.ts';
 import { type BodyTemplate, bodyOf, inUrl, jsonOf, roundedBody } from './body.ts';
 import type { Links } from './links.ts';
@@ -154,10 +154,6 @@ export class HttpTemplate {
       return text + (text.includes('?') ? inUrl(lookup(part.variable)) : lookup(part.variable));
     }, '');
   }
-}
-
-function badRow(message: string): { error: RowError } {
-  return { error: rowError('bad_row', message) };
 }
 
 function urlOf(text: string): Template {

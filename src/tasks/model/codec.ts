@@ -2,6 +2,7 @@ import type { Template, Values } from '../../job/template.ts';
 import type { BodyText } from '../../net/body.ts';
 import type { ResponseHeaders } from '../../net/headers.ts';
 import type { AnswerFormat } from '../../schema/answer-format.ts';
+import { parseJson } from '../../schema/find-json.ts';
 import type { ValueType } from '../../table/value-type.ts';
 import { failed } from '../outcomes.ts';
 import type { Request } from '../request.ts';
@@ -99,12 +100,4 @@ export function mayBeAboutFormat(outcome: Outcome): boolean {
 /** Half of a surrogate pair, as in a text that was cut inside an emoji, has a whole request or batch refused. */
 export function wellFormed(text: string): string {
   return text.replace(/\p{Surrogate}/gu, '\ufffd');
-}
-
-export function parseJson(text: string): unknown {
-  try {
-    return JSON.parse(text);
-  } catch {
-    return undefined;
-  }
 }

@@ -1,8 +1,8 @@
 import { existsSync } from 'node:fs';
 import type { Job } from '../../job/job.ts';
+import { parseJson } from '../../schema/find-json.ts';
 import type { Secrets } from '../../stores/secrets.ts';
 import type { Reply } from '../task.ts';
-import { parseJson } from './codec.ts';
 import { targetOf } from './providers/presets.ts';
 
 const VENDORS_OWN_HOST =

@@ -3,7 +3,7 @@ import type { Reference, TemplateReader, Values } from '../../../job/template.ts
 import { holdsFile } from '../../../media/cell.ts';
 import { BadFileError, hasMediaExtension } from '../../../media/formats.ts';
 import type { Row } from '../../../table/value-type.ts';
-import { rowError } from '../../outcomes.ts';
+import { badRow } from '../../outcomes.ts';
 import type { Request } from '../../request.ts';
 import type { Rendered, Renderer } from '../../task.ts';
 import type { Attachments } from './attach.ts';
@@ -74,8 +74,4 @@ function looksLikePath(cell: unknown): boolean {
     hasMediaExtension(cell) &&
     !/\n| .* .* /.test(cell)
   );
-}
-
-function badRow(message: string): Rendered {
-  return { error: rowError('bad_row', message) };
 }
